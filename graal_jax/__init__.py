@@ -1,0 +1,35 @@
+"""Variational inequalities in JAX, solved by the adaptive golden ratio algorithm."""
+
+from graal_jax import baselines, optim, plot, problems, prox
+from graal_jax._batch import batch
+from graal_jax._forms import complementarity, fixed_point, minimize, nash, saddle
+from graal_jax._solve.api import solve
+from graal_jax._solve.solution import ConvergenceWarning, Solution, Status
+from graal_jax._solvers.accelerated import Accelerated
+from graal_jax._solvers.agraal import AGRAAL
+from graal_jax._solvers.graal import GRAAL
+from graal_jax._sparse import sparse_matrix
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AGRAAL",
+    "GRAAL",
+    "Accelerated",
+    "ConvergenceWarning",
+    "Solution",
+    "Status",
+    "baselines",
+    "batch",
+    "complementarity",
+    "fixed_point",
+    "minimize",
+    "nash",
+    "optim",
+    "plot",
+    "problems",
+    "prox",
+    "saddle",
+    "solve",
+    "sparse_matrix",
+]

@@ -1,0 +1,197 @@
+"""`vmap`, arranged for the machine.
+
+`vmap` of a solve holds every instance in memory and steps them all until the slowest ends. A CPU
+does better with one instance at a time on each core, which stays in cache and ends when it is
+done. An accelerator needs many at once, as many as its memory holds.
+"""
+
+import functools
+import math
+import operator
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+
+from graal_jax import _compile
+from graal_jax._inputs import broadcast_prefix
+from graal_jax._node import Node, PyTree, static, wrap_functions
+
+_PIECES_PER_CORE = 8
+_MEMORY_SHARE = 0.25
+
+
+class _Size(Node):
+    """An integer that stays a Python integer through `jit`."""
+
+    n: int = static()
+
+
+class _Job(Node):
+    """A function with its arguments, flattened into those that are mapped and those that are not."""
+
+    fn: Callable[..., PyTree]
+    mapped: list[Any]  # with the batch axis first, and None in the place of a shared leaf
+    shared: list[Any]
+    structure: Any = static()
+    chunk_size: int | None = static()
+
+    @property
+    def size(self) -> int:
+        return len(jax.tree.leaves(self.mapped)[0])
+
+    def one(self, instance: list[Any]) -> PyTree:
+        shared = (x.n if isinstance(x, _Size) else x for x in self.shared)
+        leaves = (y if x is None else x for x, y in zip(instance, shared, strict=True))
+        args, kwargs = self.structure.unflatten(leaves)
+        return self.fn(*args, **kwargs)
+
+    def padded(self, size: int) -> "_Job":
+        """Copies of the last instance fill the batch: unlike zeros, they are a valid problem."""
+        if size == self.size:
+            return self
+        index = np.minimum(np.arange(size), self.size - 1)
+        return self._replace(mapped=jax.tree.map(lambda x: x[index], self.mapped))
+
+
+def batch(
+    fn: Callable[..., PyTree], in_axes: Any = 0, *, chunk_size: int | None = None
+) -> Callable[..., PyTree]:
+    """What `jax.vmap(fn, in_axes)` returns, in chunks that suit the machine, over all devices.
+
+    Make large instances inside `fn`, from a key, and only those being solved are ever in memory.
+
+    Args:
+        fn: A function of one instance.
+        in_axes: As in `jax.vmap`: the batch axis of each argument, or `None` to share it.
+        chunk_size: How many instances a device takes at once. By default one on a CPU, and as
+            many as fit in memory on an accelerator.
+
+    >>> solve = lambda c: gj.solve(lambda z, c: z**3 - c, 1.0, (c,)).value
+    >>> gj.batch(solve)(jnp.array([1.0, 8.0, 27.0])).round(3).tolist()
+    [1.0, 2.0, 3.0]
+    """
+    if not callable(fn):
+        raise TypeError(f"fn must be a function, got {type(fn).__name__}")
+    if chunk_size is not None and operator.index(chunk_size) < 1:
+        raise ValueError(f"chunk_size must be at least 1, got {chunk_size}")
+
+    @functools.wraps(fn)
+    def batched(*args: Any, **kwargs: Any) -> PyTree:
+        job = _job(fn, in_axes, chunk_size, args, kwargs)
+        if job.size > 1 and jax.device_count() > 1 and jax.sharding.get_abstract_mesh().empty:
+            return _run(_over_devices, job)
+        if job.size > 1 and jax.default_backend() == "cpu" and _compile.is_eager():
+            return _over_cores(job)
+        return _run(_in_chunks, job)
+
+    return batched
+
+
+def _job(fn: Any, in_axes: Any, chunk_size: int | None, args: Any, kwargs: Any) -> _Job:
+    leaves, structure = jax.tree.flatten((args, kwargs))
+    in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+    unmapped = object()
+    marked = jax.tree.map(lambda a: unmapped if a is None else a, in_axes, is_leaf=lambda a: a is None)
+    axes = jax.tree.leaves(broadcast_prefix((marked, 0), (args, kwargs), "in_axes"))
+    mapped, shared = [], []
+    for x, axis in zip(leaves, axes, strict=True):
+        if axis is not unmapped and not -np.ndim(x) <= axis < np.ndim(x):
+            raise ValueError(f"an argument of shape {np.shape(x)} has no axis {axis} to map over")
+        mapped.append(None if axis is unmapped else x if axis == 0 else jnp.moveaxis(x, axis, 0))
+        shared.append(x if axis is unmapped else None)
+    sizes = sorted({len(x) for x in mapped if x is not None})
+    if len(sizes) != 1:
+        raise ValueError(f"the mapped arguments must have one batch size, got {sizes}")
+    # Shared Python integers stay as they are under `vmap`, where they may be sizes.
+    shared = [_Size(x) if type(x) is int else x for x in shared]
+    return _Job(wrap_functions(fn), mapped, shared, structure, chunk_size)
+
+
+def _run(fn: Callable[..., PyTree], *args: Any) -> PyTree:
+    program, data, _ = _compile.split(fn, *args)
+    return program(*data)
+
+
+def _in_chunks(job: _Job) -> PyTree:
+    """On one device."""
+    size, chunk = job.size, job.chunk_size
+    if chunk is None:
+        chunk = 1 if jax.default_backend() == "cpu" or size == 0 else _fitting_chunk(job)
+    if size <= 1 < chunk or size == 0:
+        return jax.vmap(job.one)(job.mapped)
+    if chunk == 1:
+        return lax.map(job.one, job.mapped)
+    count = -(-size // chunk)
+    chunk = -(-size // count)  # equal chunks, so that one program serves them all
+    stacked = lambda x: x.reshape(count, chunk, *x.shape[1:])
+    out = lax.map(jax.vmap(job.one), jax.tree.map(stacked, job.padded(count * chunk).mapped))
+    return jax.tree.map(lambda x: x.reshape(count * chunk, *x.shape[2:])[:size], out)
+
+
+def _fitting_chunk(job: _Job) -> int:
+    """From the largest arrays in one instance's computation, shared arguments apart."""
+    first = jax.tree.map(lambda x: x[0], job.mapped)
+    sizes = [x.size * x.dtype.itemsize for x in jax.tree.leaves(first)]
+    pending = [jax.make_jaxpr(job.one)(first).jaxpr]
+    while pending:
+        jaxpr = pending.pop()
+        results = (v.aval for equation in jaxpr.eqns for v in equation.outvars)
+        sizes += [math.prod(x.shape) * x.dtype.itemsize for x in results if hasattr(x, "dtype")]
+        pending += jax.extend.core.subjaxprs(jaxpr)
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
+    return max(1, int(_MEMORY_SHARE * memory / max(sum(sorted(sizes)[-32:]), 1)))
+
+
+def _over_devices(job: _Job) -> PyTree:
+    """Each device runs its own share, and waits for no other."""
+    count, size = jax.device_count(), job.size
+    job = job.padded(-(-size // count) * count)
+    out = jax.shard_map(
+        lambda mapped: _in_chunks(job._replace(mapped=mapped)),
+        mesh=Mesh(np.array(jax.devices()), "batch"),
+        in_specs=PartitionSpec("batch"),
+        out_specs=PartitionSpec("batch"),
+        check_vma=False,
+    )(job.mapped)
+    return jax.tree.map(lambda x: x[:size], out)
+
+
+def _piece(job: _Job, length: _Size, start: Any, stop: Any) -> PyTree:
+    """Instances `start` to `stop`, in arrays of `length` rows."""
+    one = jax.jit(lambda i: job.one(jax.tree.map(lambda x: x[i], job.mapped)))
+    rows = jax.tree.map(lambda x: jnp.zeros((length.n, *x.shape), x.dtype), one.eval_shape(start))
+    put = lambda i, rows: jax.tree.map(lambda r, x: r.at[i - start].set(x), rows, one(i))
+    return lax.fori_loop(start, stop, put, rows)
+
+
+def _join(pieces: list[PyTree], size: _Size) -> PyTree:
+    return jax.tree.map(lambda *xs: jnp.concatenate(xs)[: size.n], *pieces)
+
+
+def _over_cores(job: _Job) -> PyTree:
+    """Each core takes the next piece when it is free, so a slow instance holds up only one."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if not cores or cores == 1 or job.chunk_size not in (None, 1):
+        return _run(_in_chunks, job)
+    length = -(-job.size // (cores * _PIECES_PER_CORE))
+    program, data, _ = _compile.split(_piece, job, _Size(length), np.int32(0), np.int32(0))
+    data = jax.device_put(data[:-2])
+    # JAX's settings are local to a thread, so the program is compiled in this one.
+    compiled, x64 = program.lower(*data, np.int32(0), np.int32(0)).compile(), jax.config.jax_enable_x64
+
+    def work(start: int) -> PyTree:
+        stop = min(start + length, job.size)
+        with jax.enable_x64(x64):
+            return jax.block_until_ready(compiled(*data, np.int32(start), np.int32(stop)))
+
+    with ThreadPoolExecutor(cores) as pool:
+        pieces = list(pool.map(work, range(0, job.size, length)))
+    return _run(_join, pieces, _Size(job.size))

@@ -1,0 +1,1 @@
+"""The driver: input checks, the loop, stopping, history and the derivative rule."""

@@ -1,0 +1,221 @@
+"""`solve`: check the inputs, run the loop under `jit`, and build the solution."""
+
+import math
+import operator
+import inspect
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from graal_jax import _compile, _inputs, _tree
+from graal_jax._node import Conditions, Node, PyTree, all_hold, is_traced, not_negative
+from graal_jax._node import require_scalar, static
+from graal_jax._solve import derivative, loop
+from graal_jax._solve.constraints import Constraints
+from graal_jax._solve.loop import Options, State
+from graal_jax._solve.solution import ConvergenceWarning, Solution, Status
+from graal_jax._solvers.accelerated import Accelerated
+from graal_jax._solvers.agraal import AGRAAL
+from graal_jax._solvers.base import VI, Operator, Solver
+from graal_jax.prox._base import ProxFn
+
+
+def solve(
+    F: Operator,
+    z0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    prox: ProxFn | None = None,
+    solver: Solver = AGRAAL(),
+    tol: Any = None,
+    rtol: Any = None,
+    max_steps: Any = 100_000,
+    state: Any = None,
+    history: bool | Callable[[PyTree], PyTree] = False,
+    progress: bool = False,
+    inequalities: Callable[..., PyTree] | None = None,
+    equalities: Callable[..., PyTree] | None = None,
+) -> Solution:
+    """Find z with `<F(z), u - z> + g(u) - g(z) >= 0` for all u.
+
+    The solve compiles itself, and works inside `jit`, `vmap`, `scan` and `grad`. New values of
+    arrays and numbers do not recompile it; a new function does.
+
+    Args:
+        F: The operator, called as `F(z, *args)`. It returns the structure and shapes of z.
+        z0: The start: any pytree of arrays. Its dtypes are those of the solve.
+        args: A tuple of data for F.
+        prox: `prox(v, step)`, the prox of `step * g`. `None` means g = 0.
+        solver: The method.
+        tol: A bound on the residual `|z - prox(z - F(z), 1)|`. Zero runs all `max_steps`, unless
+            the residual is exactly zero.
+        rtol: A bound on the residual relative to its value at the start. With both bounds, either
+            stops the solve. With neither, a test that suits the dtype and the problem's scale does.
+        max_steps: The most steps that this call takes.
+        state: `sol.state` of an earlier solve of the same problem, to continue it exactly.
+        history: `True` records the residual and step size of each step; a function `fn` also
+            records `fn(z)`. The memory for it grows with `max_steps`.
+        progress: Show steps and residual on standard error, through a host callback.
+        inequalities: Convex constraints `inequalities(z, *args) <= 0`, with any pytree of values.
+        equalities: Linear constraints `equalities(z, *args) = 0`. With either kind the solver works
+            on `(z, multipliers)`, and the residual covers both.
+
+    Warns:
+        ConvergenceWarning: If it misses a positive tolerance outside a JAX transformation.
+
+    >>> sol = gj.solve(lambda z, c: z - c, [0, 0], ([1, -1],), prox=gj.prox.nonnegative())
+    >>> bool(sol.converged), sol.value.round(3).tolist()
+    (True, [1.0, 0.0])
+    """
+    _inputs.check_args(args)
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be a solver such as gj.AGRAAL(), got {solver!r}")
+    if state is not None and not isinstance(state, State):
+        raise TypeError(f"state must be the `state` of a Solution, got {type(state).__name__}")
+    if not callable(history) and not isinstance(history, bool | np.bool_):
+        raise TypeError(f"history must be True, False or a function of z, got {history!r}")
+    for arg in args:
+        if hasattr(arg, "tocsr"):
+            raise TypeError("args holds a SciPy sparse matrix: pass gj.sparse_matrix(A) instead")
+    max_steps = _step_count(max_steps)
+    if history and is_traced(max_steps):
+        raise TypeError("max_steps cannot be traced when history is on, since it sets the length")
+    request = _Request(tol, rtol, max_steps, int(max_steps) if history else None, bool(progress))
+    constraints = None
+    if inequalities is not None or equalities is not None:
+        constraints = Constraints(inequalities, equalities)
+    z0, args = _inputs.lists_to_arrays(z0), _inputs.lists_to_arrays(args)
+    record = history if callable(history) else None
+
+    program, data, captured = _compile.split(
+        _solve, VI(F, args, prox), z0, solver, request, state, record, constraints
+    )
+    sol = program(*data)
+    if not jax.config.jax_enable_x64 and any(_is_double(x) for x in (*data, *captured)):
+        sol = sol._replace(_narrowed=np.True_)
+    if _compile.is_eager() and not sol.converged and request.expects_convergence():
+        _warn(sol.message)
+    return sol
+
+
+class _Request(Node):
+    tol: Any
+    rtol: Any
+    max_steps: Any
+    history_length: int | None = static()
+    progress: bool = static()
+
+    def __post_init__(self) -> None:
+        for name in ("tol", "rtol"):
+            if (value := getattr(self, name)) is not None:
+                require_scalar(name, value)
+                if isinstance(value, int | float):  # one type, so that 0 and 1e-6 share a program
+                    self.__dict__[name] = float(value)
+        super().__post_init__()
+
+    def _conditions(self) -> Conditions:
+        for name in ("tol", "rtol", "max_steps"):
+            if (value := getattr(self, name)) is not None:
+                yield not_negative(name, value)
+
+    def expects_convergence(self) -> bool:
+        given = [x for x in (self.tol, self.rtol) if x is not None]
+        return not given or any(x > 0 for x in given)
+
+
+def _step_count(max_steps: Any) -> Any:
+    if is_traced(max_steps):
+        require_scalar("max_steps", max_steps)
+        return jnp.clip(max_steps, -1, 2**31 - 128).astype(jnp.int32)
+    whole = isinstance(max_steps, float) and math.isfinite(max_steps) and max_steps % 1 == 0
+    try:
+        return min(int(max_steps) if whole else operator.index(max_steps), 2**31 - 1)
+    except TypeError:
+        raise TypeError(f"max_steps must be a whole number, got {max_steps!r}") from None
+
+
+def _is_double(x: Any) -> bool:
+    return isinstance(x, np.ndarray) and x.dtype in (np.float64, np.complex128)
+
+
+def _warn(message: str) -> None:
+    """Point at the user's call, however many problem forms lie between."""
+    package = os.path.dirname(os.path.dirname(__file__))
+    frame: Any = inspect.currentframe()
+    level = 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+def _solve(
+    vi: VI,
+    z0: PyTree,
+    solver: Solver,
+    request: _Request,
+    state: State | None,
+    record: Callable[[PyTree], PyTree] | None,
+    constraints: Constraints | None,
+) -> Solution:
+    z0, args = _inputs.as_point(z0, "z0"), vi.args
+    primal = (lambda point: point) if constraints is None else operator.itemgetter(0)
+    with _inputs.full_precision():
+        if constraints is not None:
+            vi, z0 = constraints.lift(vi, z0)
+        options = Options(
+            request.tol,
+            request.rtol,
+            jnp.asarray(request.max_steps).astype(jnp.int32),
+            None if record is None else lambda point: record(primal(point)),
+            request.history_length,
+            request.progress,
+        )
+        if state is not None:
+            _check_state(state, jax.eval_shape(lambda z: loop.begin(vi, solver, z), z0))
+
+        def run() -> Any:
+            first = loop.begin(vi, solver, z0) if state is None else state
+            driver = loop.Driver(vi, solver, options, first)
+            first = first if state is None else driver.refresh(first)
+            carry, residual = driver.run(first, all_hold((vi.prox, solver, request)))
+            if constraints is not None and request.tol is None and request.rtol is None:
+                held = constraints.hold(primal(carry.state.z), args)
+                unmet = (carry.status == int(Status.CONVERGED)) & ~held
+                carry = carry._replace(status=jnp.where(unmet, int(Status.STALLED), carry.status))
+            return carry.state, carry.history, carry.status, residual
+
+        last, history, status, residual = derivative.without_derivative(run)
+        converged = status == int(Status.CONVERGED)
+        point = derivative.attach(loop.euclidean(vi, solver), last.z, last.step_size, converged)
+
+    ergodic = getattr(last.solver, "ergodic", None)
+    if ergodic is not None:  # it stands for the solution, and has that derivative
+        ergodic = primal(_tree.add(ergodic, _tree.sub(point, last.z)))
+    return Solution(
+        value=primal(point),
+        converged=converged,
+        status=status,
+        residual=residual,
+        num_steps=last.num_steps,
+        num_evals=last.solver.num_evals + last.num_probes,
+        state=last,
+        history=history,
+        ergodic=ergodic,
+        multipliers=None if constraints is None else point[1],
+        _narrowed=jnp.array(False),
+        _accelerated=isinstance(solver, Accelerated),
+    )
+
+
+def _check_state(state: State, expected: State) -> None:
+    layout = lambda s: (jax.tree.structure(s), [(x.shape, x.dtype) for x in jax.tree.leaves(s)])
+    if layout(state) != layout(expected):
+        raise ValueError(
+            "state must come from a solve with the same solver, and with a z0 of the same "
+            "structure, shapes and dtypes"
+        )

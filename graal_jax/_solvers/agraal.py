@@ -1,0 +1,160 @@
+"""The adaptive golden ratio algorithm: Algorithms 1 and 2 of the paper."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax import _tree
+from graal_jax._inputs import lists_to_arrays
+from graal_jax._node import (
+    Conditions,
+    PyTree,
+    describe,
+    positive,
+    require_scalar,
+    static,
+    wrap_functions,
+)
+from graal_jax._solvers import first_step
+from graal_jax._solvers import metric as metrics
+from graal_jax._solvers.base import VI, Solver, SolverState, start
+from graal_jax.prox._base import ProxFn, act
+
+GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+
+
+class AGRAALState(SolverState):
+    """After k steps `z` is z^k, `Fz` is F(z^k) and `step_size` is lambda_k."""
+
+    z_bar: PyTree  # the running average of the iterates, from which the next step starts
+    theta: Array  # phi times the ratio of the last two step sizes
+    ergodic: PyTree = None  # the iterates' mean, weighted by their step sizes, if it is kept
+    weight: Any = None  # the sum of those weights
+
+
+class AGRAAL(Solver):
+    """Malitsky's adaptive golden ratio algorithm: one F and one prox per step, and no tuning.
+
+    With `rho = 1 / phi + 1 / phi^2`, and `dz` and `dF` the last changes in z and F:
+
+        step  = min(rho * last_step, delta * phi * theta / (4 * last_step) * |dz|^2 / |dF|^2,
+                    max_step)
+        z_bar = ((phi - 1) * z + z_bar) / phi
+        z     = prox(z_bar - step * F(z), step)
+        theta = phi * step / last_step
+
+    It converges for every monotone and locally Lipschitz F that has a solution. A step that
+    overflows F is taken back and tried again ten times shorter. Reference: Y. Malitsky, *Golden
+    Ratio Algorithms for Variational Inequalities*, arXiv:1803.08832.
+
+    Args:
+        phi: The averaging constant, in (1, golden ratio].
+        init_step: The first step size. `None` estimates it, usually from one more evaluation.
+        max_step: A cap on the step size.
+        delta: In (0, 1]. Below 1, the rate is linear under an error bound.
+        metric: M of Algorithm 2, which divides the steps. For each leaf of z a scalar, a diagonal
+            or a matrix; one matrix for all of z; or a pair of functions `(multiply, solve)`.
+        inner: P, the inner product in which F is monotone, in the same forms. `P M` must be
+            symmetric.
+        ergodic: Keep the mean of the iterates, weighted by step size, as `sol.ergodic`.
+        metric_prox: Your own prox in the MP metric, where `prox` has no exact form in it.
+
+    >>> solver, F = gj.AGRAAL(init_step=0.5), lambda z: z - 2
+    >>> state = solver.step(F, solver.init(F, 0.0))
+    >>> float(state.z)
+    1.0
+    """
+
+    phi: Any = 1.5
+    init_step: Any = None
+    max_step: Any = math.inf
+    delta: Any = 1.0
+    metric: Any = None
+    inner: Any = None
+    ergodic: bool = static(default=False)
+    metric_prox: ProxFn | None = None
+
+    def _step(self, vi: VI, state: AGRAALState) -> AGRAALState:
+        metric = self._metric(vi.prox, state.z)
+        z = metric.descend(state.z_bar, state.Fz, state.step_size)
+        return self._accept(metric, state, z, vi.F(z))
+
+    def _accept(
+        self, metric: metrics.Euclidean, state: AGRAALState, z: PyTree, Fz: PyTree
+    ) -> AGRAALState:
+        """Move to `z`, and prepare the next step."""
+        last = state.step_size
+        phi, delta, cap = (_tree.scalar(x, z) for x in (self.phi, self.delta, self.max_step))
+        dz = metric.norm(_tree.sub(z, state.z))
+        dF = metric.dual_norm(_tree.scale(last, _tree.sub(Fz, state.Fz)))  # in the units of z
+        local = delta * phi * state.theta / 4 * _tree.ratio(dz, dF, jnp.inf) ** 2
+        growth = jnp.minimum(1 / phi + 1 / phi**2, jnp.where(dz == 0, jnp.inf, local))
+        step = jnp.minimum(growth * last, jnp.minimum(cap, jnp.finfo(last.dtype).max))
+        z_bar = _tree.towards(state.z_bar, (phi - 1) / phi, z)
+        theta = phi * _tree.ratio(step, last)
+
+        # A step that would all but zero the step size has overflowed F in effect.
+        good = jnp.isfinite(dz) & jnp.isfinite(dF) & (growth > _tree.eps(z) ** 2)
+        new = state._replace(
+            z=_tree.where(good, z, state.z),
+            Fz=_tree.where(good, Fz, state.Fz),
+            z_bar=_tree.where(good, z_bar, state.z),
+            step_size=jnp.where(good, step, last / 10),
+            theta=jnp.where(good, theta, 1),
+            num_evals=state.num_evals + 1,
+            num_rejected=state.num_rejected + (~good).astype(jnp.int32),
+        )
+        if not self.ergodic:
+            return new
+        share = jnp.where(good, step, 0)
+        weight = state.weight + share
+        mean = _tree.towards(state.ergodic, _tree.ratio(share, weight), new.z)
+        return new._replace(ergodic=mean, weight=weight)
+
+    def _init(self, vi: VI, z0: PyTree) -> AGRAALState:
+        first = start(vi, z0)
+        step = self.init_step
+        if step is None:
+            metric = self._metric(vi.prox, z0)
+            step, count = first_step.estimate(vi, metric, first["z"], first["Fz"])
+            step = jnp.minimum(step, _tree.scalar(self.max_step, z0))
+            first["num_evals"] += count
+        return self._at(step_size=step, **first)
+
+    def _at(self, z: PyTree, step_size: Any, **fields: Any) -> AGRAALState:
+        """A state that starts the algorithm from `z`."""
+        if self.ergodic:
+            fields |= {"ergodic": z, "weight": _tree.scalar(0, z)}
+        step_size, theta = _tree.scalar(step_size, z), _tree.scalar(1, z)
+        return AGRAALState(z=z, z_bar=z, step_size=step_size, theta=theta, **fields)
+
+    def _metric(self, prox: ProxFn | None, z: PyTree) -> metrics.Euclidean:
+        if self.metric is None and self.inner is None:
+            return metrics.Euclidean(prox)
+        return metrics.General(prox, z, self.metric, self.inner, self.metric_prox)
+
+    def _euclidean(self, vi: VI, Fz: PyTree) -> PyTree:
+        if self.inner is None or vi.prox is None:  # without g, P F = 0 is just F = 0
+            return Fz
+        return act(metrics.operators(self.inner, Fz, "inner")[0], Fz)
+
+    def __post_init__(self) -> None:
+        for name in ("phi", "max_step", "delta", "init_step"):
+            if name != "init_step" or self.init_step is not None:
+                require_scalar(name, getattr(self, name))
+        for name in ("metric", "inner", "metric_prox"):
+            if (value := getattr(self, name)) is not None:
+                self.__dict__[name] = wrap_functions(lists_to_arrays(value))
+        metrics.check(self.metric, "metric")
+        metrics.check(self.inner, "inner")
+        super().__post_init__()
+
+    def _conditions(self) -> Conditions:
+        phi, delta = self.phi, self.delta
+        in_range = (phi > 1) & (phi <= GOLDEN_RATIO + 1e-12)
+        yield in_range, f"phi must be in (1, golden ratio = 1.618...], got {describe(phi)}"
+        yield (delta > 0) & (delta <= 1), f"delta must be in (0, 1], got {describe(delta)}"
+        yield self.max_step > 0, f"max_step must be positive, got {describe(self.max_step)}"
+        yield positive("init_step", self.init_step)

@@ -1,0 +1,128 @@
+"""The protocol that every solver follows."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from graal_jax import _tree
+from graal_jax._inputs import as_point, call, check_args, conform, full_precision
+from graal_jax._node import Conditions, Node, PyTree, positive, require_scalar
+from graal_jax.prox._base import ProxFn, apply
+
+Operator = Callable[..., PyTree]
+
+
+class VI(NamedTuple):
+    """A variational inequality, with the user's functions behind checks of what they return."""
+
+    operator: Operator
+    args: tuple[Any, ...]
+    prox: ProxFn | None
+
+    def F(self, z: PyTree) -> PyTree:
+        return conform(call(self.operator, "F", "F(z, *args)", z, *self.args), z, "F")
+
+    def descend(self, z: PyTree, direction: PyTree, step: Any) -> PyTree:
+        """`prox(z - step * direction, step)`."""
+        return apply(self.prox, _tree.add_scaled(z, -step, direction), step)
+
+    def residual(self, z: PyTree, Fz: PyTree, step: Any) -> PyTree:
+        """The natural residual `z - prox(z - step * F(z), step)`."""
+        if self.prox is None:
+            return _tree.scale(step, Fz)
+        return _tree.sub(z, self.descend(z, Fz, step))
+
+    def into_domain(self, z: PyTree) -> PyTree:
+        """The projection onto dom g, which is the prox as its step tends to zero."""
+        return apply(self.prox, z, 1e-20 if _tree.is_single(z) else 1e-100)
+
+
+class SolverState(Node):
+    """What every solver keeps."""
+
+    z: PyTree  # the current point
+    Fz: PyTree  # F(z)
+    step_size: Array  # of the next step; zero if the solver cannot go on
+    num_evals: Array
+    num_rejected: Array  # steps taken back because they led to NaN or overflow
+
+
+class Solver(Node):
+    """A method as an immutable pytree, for `solve` or for a loop of your own."""
+
+    def init(
+        self, F: Operator, z0: PyTree, args: tuple[Any, ...] = (), *, prox: ProxFn | None = None
+    ) -> Any:
+        """The state at `z0`: a pytree with `z`, `Fz`, `step_size` and `num_evals`."""
+        check_args(args)
+        with full_precision():
+            return self._init(VI(F, args, prox), as_point(z0, "z0"))
+
+    def step(
+        self, F: Operator, state: Any, args: tuple[Any, ...] = (), *, prox: ProxFn | None = None
+    ) -> Any:
+        """The state one step later."""
+        check_args(args)
+        with full_precision():
+            return self._step(VI(F, args, prox), state)
+
+    def _init(self, vi: VI, z0: PyTree) -> Any:
+        raise NotImplementedError
+
+    def _step(self, vi: VI, state: Any) -> Any:
+        raise NotImplementedError
+
+    def _euclidean(self, vi: VI, Fz: PyTree) -> PyTree:
+        """The operator of the same problem in the Euclidean inner product."""
+        return Fz
+
+    def _position(self, state: Any) -> PyTree:
+        """Where the iteration is, if that is not the point it reports."""
+        return state.z
+
+
+class FixedStep(Solver):
+    """A method whose step size the user gives. It cannot back off, so NaN ends it."""
+
+    step_size: Any
+
+    def _conditions(self) -> Conditions:
+        require_scalar("step_size", self.step_size)
+        yield positive("step_size", self.step_size)
+
+    def _start(self, vi: VI, z0: PyTree) -> dict[str, Any]:
+        return start(vi, z0) | {"step_size": _tree.scalar(self.step_size, z0)}
+
+    def _init(self, vi: VI, z0: PyTree) -> Any:
+        return SolverState(**self._start(vi, z0))
+
+    def _advance(self, vi: VI, state: Any) -> Any:
+        raise NotImplementedError
+
+    def _step(self, vi: VI, state: Any) -> Any:
+        new = self._advance(vi, state)
+        stopped = state._replace(
+            step_size=jnp.zeros_like(state.step_size),
+            num_evals=new.num_evals,
+            num_rejected=state.num_rejected + 1,
+        )
+        return _tree.where(_tree.all_finite((new.z, new.Fz)), new, stopped)
+
+
+def start(vi: VI, z0: PyTree) -> dict[str, Any]:
+    """The first fields of a state. If F is not finite at `z0`, start from its projection."""
+    count = jnp.int32(1)
+    if vi.prox is None:
+        z, Fz = z0, vi.F(z0)
+    else:
+        inside = vi.into_domain(z0)
+
+        def evaluate(carry: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
+            z = _tree.where(carry[0] == 0, z0, inside)
+            return carry[0] + 1, z, vi.F(z)
+
+        again = lambda carry: (carry[0] == 0) | ((carry[0] == 1) & ~_tree.all_finite(carry[2]))
+        count, z, Fz = lax.while_loop(again, evaluate, (count - 1, z0, _tree.zeros_like(z0)))
+    return {"z": z, "Fz": Fz, "num_evals": count, "num_rejected": jnp.int32(0)}

@@ -1,0 +1,71 @@
+"""Estimate the first step size, |dz| / |dF|, from short trial steps.
+
+A trial is a proximal step from the start, so it stays in dom g and needs no random key. It is
+repeated, longer or shorter, until F changes by more than its rounding and by less than its size.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from graal_jax import _tree
+from graal_jax._node import Node, PyTree
+from graal_jax._solvers.base import VI
+from graal_jax._solvers.metric import Euclidean
+
+_MOST_TRIALS = 6
+_FACTOR = 1e3
+
+
+class Search(Node):
+    trial: Array  # the step size to try next
+    estimate: Array
+    count: Array
+    done: Array
+
+
+def _fraction(z: PyTree) -> float:
+    return 1e-2 if _tree.is_single(z) else 1e-4
+
+
+def begin(metric: Euclidean, z: PyTree, Fz: PyTree) -> Search:
+    size = metric.norm(z)
+    # The step that would move z by its own length. It stands if F turns out to be constant.
+    natural = _tree.ratio(jnp.where(size > 0, size, 1), metric.dual_norm(Fz), 1)
+    natural = jnp.where(jnp.isfinite(natural) & (natural > 0), natural, 1)
+    return Search(_fraction(z) * natural, natural, jnp.int32(0), jnp.array(False))
+
+
+def observe(
+    metric: Euclidean, search: Search, z: PyTree, Fz: PyTree, trial: PyTree, F_trial: PyTree
+) -> Search:
+    """Take in F at the trial point `metric.descend(z, Fz, search.trial)`."""
+    dz, dF = metric.norm(_tree.sub(trial, z)), metric.dual_norm(_tree.sub(F_trial, Fz))
+    size = metric.dual_norm(Fz)
+    finite = jnp.isfinite(dz) & jnp.isfinite(dF)
+    resolved = finite & (dz > 0) & (dF > 256 * _tree.eps(z) * size)
+    # Only a start at zero gives no length to go by, and can overshoot.
+    overshot = resolved & (metric.norm(z) == 0) & (dF > size) & (dz <= 2 * search.trial * size)
+    held = (dz == 0) & (search.count > 0)  # the prox keeps z where it is: a solution
+    shorter = search.trial / _FACTOR
+    return Search(
+        trial=jnp.where(finite & ~overshot, search.trial * _FACTOR, shorter),
+        estimate=jnp.where(
+            resolved,
+            _tree.ratio(dz, dF),
+            jnp.where(finite, search.estimate, jnp.minimum(search.estimate, shorter)),
+        ),
+        count=search.count + 1,
+        done=(resolved & ~overshot) | held | (search.count + 1 >= _MOST_TRIALS),
+    )
+
+
+def estimate(vi: VI, metric: Euclidean, z: PyTree, Fz: PyTree) -> tuple[Array, Array]:
+    """The step size, and the evaluations of F that it took."""
+
+    def attempt(search: Search) -> Search:
+        trial = metric.descend(z, Fz, search.trial)
+        return observe(metric, search, z, Fz, trial, vi.F(trial))
+
+    search = begin(metric, z, Fz)._replace(done=~_tree.all_finite(Fz))
+    search = lax.while_loop(lambda s: ~s.done, attempt, search)
+    return search.estimate, search.count

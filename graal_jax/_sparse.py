@@ -1,0 +1,182 @@
+"""Sparse matrices whose products with vectors are dense gathers, in both directions.
+
+Each row is cut into chunks of one width, padded with zeros. A long row takes many chunks, so the
+padding is less than one chunk for each row, whatever the pattern. The transpose is packed too.
+"""
+
+import functools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from graal_jax._node import Node, is_traced, static
+
+_WIDEST = 16
+_CHUNK_COST = 6  # of adding a chunk into its row, in entries
+
+
+class _Rows(Node):
+    values: Array  # (chunks, width)
+    columns: Array  # (chunks, width)
+    owners: Array  # each chunk's row; empty if chunk i is row i
+
+
+def _plain(x: Array, values: Array, columns: Array, owners: Array, rows: int) -> Array:
+    values = values.astype(x.dtype).reshape(values.shape + (1,) * (x.ndim - 1))
+    take = lambda j: x.at[columns[:, j]].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    # Unrolled, the sum fuses with the gathers; as a reduction it stores them first.
+    sums = functools.reduce(operator.add, (values[:, j] * take(j) for j in range(columns.shape[1])))
+    if owners.size == 0:
+        return sums
+    return jax.ops.segment_sum(sums, owners, rows, mode="promise_in_bounds")
+
+
+# A primitive, because JAX would transpose the gathers into scatters, and a custom VJP would rule
+# out forward mode. Its operands are x, then the packed matrix, then the packed transpose.
+_product = Primitive("graal_sparse_product")
+
+
+def _evaluate(x: Array, *packed: Array, shape: tuple[int, int]) -> Array:
+    values, columns, owners = packed[:3]
+    return _plain(x, values, columns, owners, shape[0])
+
+
+def _jvp(primals: Any, tangents: Any, *, shape: tuple[int, int]) -> tuple[Array, Any]:
+    x, _, columns, owners = primals[:4]
+    out, terms = _product.bind(*primals, shape=shape), []
+    if type(tangents[0]) is not ad.Zero:
+        terms.append(_product.bind(tangents[0], *primals[1:], shape=shape))
+    if type(tangents[1]) is not ad.Zero:
+        terms.append(_plain(x, tangents[1], columns, owners, shape[0]))
+    return out, functools.reduce(operator.add, terms) if terms else jnp.zeros_like(out)
+
+
+def _transpose(cotangent: Any, x: Any, *packed: Array, shape: tuple[int, int]) -> list[Any]:
+    y = ad.instantiate_zeros(cotangent)
+    return [_product.bind(y, *packed[3:], *packed[:3], shape=shape[::-1])] + [None] * 6
+
+
+def _batch(operands: Any, axes: Any, *, shape: tuple[int, int]) -> tuple[Array, int]:
+    if any(axis is not None for axis in axes[1:]):
+        return jax.vmap(functools.partial(_evaluate, shape=shape), tuple(axes))(*operands), 0
+    x = jnp.moveaxis(operands[0], axes[0], -1)
+    return _product.bind(x, *operands[1:], shape=shape), x.ndim - 1
+
+
+_product.def_impl(jax.jit(_evaluate, static_argnames="shape"))
+_product.def_abstract_eval(lambda x, *_, shape: x.update(shape=(shape[0], *x.shape[1:])))
+mlir.register_lowering(_product, mlir.lower_fun(_evaluate, multiple_results=False))
+ad.primitive_jvps[_product] = _jvp
+ad.primitive_transposes[_product] = _transpose
+batching.primitive_batchers[_product] = _batch
+
+
+class SparseMatrix(Node):
+    by_row: _Rows
+    by_column: _Rows
+    shape: tuple[int, int] = static()
+
+    __array_ufunc__ = None  # so that NumPy leaves `y @ A` to `__rmatmul__`
+    ndim = 2
+
+    @property
+    def T(self) -> "SparseMatrix":
+        return SparseMatrix(self.by_column, self.by_row, self.shape[::-1])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.by_row.values.dtype
+
+    def __matmul__(self, x: Any) -> Array:
+        x = jnp.asarray(x)
+        if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
+            raise ValueError(f"cannot multiply a matrix of shape {self.shape} by shape {x.shape}")
+        inexact = jnp.issubdtype(x.dtype, jnp.inexact)
+        x = x.astype(np.result_type(x.dtype, self.dtype) if inexact else self.dtype)
+        if 0 in self.shape:
+            return jnp.zeros((self.shape[0], *x.shape[1:]), x.dtype)
+        packed = jax.tree.leaves((self.by_row, self.by_column))
+        return _product.bind(x, *packed, shape=self.shape)
+
+    def __rmatmul__(self, y: Any) -> Array:
+        return (self.T @ jnp.asarray(y).T).T
+
+    def __repr__(self) -> str:
+        return f"SparseMatrix(shape={self.shape})"
+
+
+def _pack(data: Any, row: np.ndarray, column: np.ndarray, shape: tuple[int, int]) -> _Rows:
+    lengths = np.bincount(row, minlength=shape[0])
+    costs = {w: int((-(-lengths // w)).sum()) * (w + _CHUNK_COST) for w in (1, 2, 4, 8, _WIDEST)}
+    width, longest = min(costs, key=costs.__getitem__), max(int(lengths.max(initial=0)), 1)
+    if row.size == 0 or (longest <= 2 * _WIDEST and longest * shape[0] <= costs[width]):
+        width, chunks, owners = longest, np.ones_like(lengths), np.zeros(0, np.int32)
+        count = shape[0]
+    else:
+        chunks = -(-lengths // width)
+        owners = np.repeat(np.arange(shape[0], dtype=np.int32), chunks)
+        # A coarse count lets matrices of like pattern share a compiled program.
+        grain = 2 ** max(owners.size.bit_length() - 6, 0)
+        count = -(-owners.size // grain) * grain
+        owners = np.pad(owners, (0, count - owners.size), mode="edge")
+
+    order = np.argsort(row, kind="stable")
+    offsets = (np.cumsum(chunks) - chunks) * width - (np.cumsum(lengths) - lengths)
+    slots = np.repeat(offsets, lengths) + np.arange(row.size)
+    columns = np.zeros(count * width, np.uint16 if shape[1] < 2**16 else np.int32)
+    columns[slots] = column[order]
+    if is_traced(data):
+        values: Any = jnp.zeros(count * width, data.dtype).at[slots].set(data[order])
+    else:
+        values = np.zeros(count * width, data.dtype)
+        values[slots] = data[order]
+    shaped = lambda x: jnp.asarray(x.reshape(count, width))
+    return _Rows(shaped(values), shaped(columns), jnp.asarray(owners))
+
+
+def sparse_matrix(A: Any) -> SparseMatrix:
+    """A sparse matrix as a pytree, with fast `A @ x`, `A.T @ y` and `y @ A`.
+
+    Build it once, outside `jit`, and pass it through `args`. It stores the matrix twice, by rows
+    and by columns, and `jax.grad` through `A @ x` uses the second copy. To differentiate with
+    respect to the entries, build it from a `BCOO` whose data is traced.
+
+    Args:
+        A: A SciPy sparse matrix or array, or a JAX `BCOO` or `BCSR`.
+
+    >>> import scipy.sparse
+    >>> A = gj.sparse_matrix(scipy.sparse.csr_array([[1.0, 0.0, 2.0], [0.0, 3.0, 0.0]]))
+    >>> (A @ jnp.ones(3)).tolist(), (A.T @ jnp.ones(2)).tolist()
+    ([3.0, 3.0], [1.0, 3.0, 2.0])
+    """
+    if isinstance(A, SparseMatrix):
+        return A
+    A = A.to_bcoo() if hasattr(A, "to_bcoo") else A
+    if not scipy.sparse.issparse(A) and not hasattr(A, "n_sparse"):
+        raise TypeError(f"A must be a SciPy or JAX sparse matrix, got {type(A).__name__}")
+    if len(A.shape) != 2 or getattr(A, "n_sparse", 2) != 2:
+        raise ValueError(f"A must be a matrix with two sparse axes, got shape {A.shape}")
+    shape = (int(A.shape[0]), int(A.shape[1]))
+    A = A.tocoo() if scipy.sparse.issparse(A) else A
+    data = A.data if is_traced(A.data) else np.asarray(A.data)
+    if not jnp.issubdtype(data.dtype, jnp.inexact):
+        data = data.astype(float)
+    if scipy.sparse.issparse(A):
+        row, column = A.coords
+    else:
+        row, column = (A.indices if is_traced(A.indices) else np.asarray(A.indices)).T
+        real = (row < shape[0]) & (column < shape[1])  # BCOO pads with indices out of range
+        if is_traced(real):  # the pattern is unknown, so each entry is a chunk
+            data, row, column = (jnp.where(real, x, 0) for x in (data, row, column))
+            entries = lambda owners, columns: _Rows(data[:, None], columns[:, None], owners)
+            return SparseMatrix(entries(row, column), entries(column, row), shape)
+        data, row, column = data[np.flatnonzero(real)], row[real], column[real]
+    by_row, by_column = _pack(data, row, column, shape), _pack(data, column, row, shape[::-1])
+    return SparseMatrix(by_row, by_column, shape)

@@ -1,0 +1,147 @@
+"""Arithmetic on pytrees, as vectors of a real inner product space.
+
+Each leaf keeps its dtype, and scalars have the widest real dtype among the leaves. Every cast is
+explicit, so all of this runs under strict dtype and rank promotion.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from graal_jax._node import PyTree
+
+add = optax.tree.add
+sub = optax.tree.sub
+zeros_like = optax.tree.zeros_like
+
+
+def size(tree: PyTree) -> int:
+    return sum(math.prod(x.shape) for x in jax.tree.leaves(tree))
+
+
+def real_dtype(tree: PyTree) -> np.dtype:
+    """The widest real dtype among the leaves."""
+    return max((jnp.finfo(x.dtype).dtype for x in jax.tree.leaves(tree)), key=lambda d: d.itemsize)
+
+
+def eps(tree: PyTree) -> float:
+    """The machine epsilon of the least precise leaf."""
+    return max(float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(tree))
+
+
+def is_single(tree: PyTree) -> bool:
+    return eps(tree) > 1e-10
+
+
+def scalar(value: Any, tree: PyTree) -> Array:
+    return jnp.asarray(value).astype(real_dtype(tree))
+
+
+def times(a: Any, x: Array) -> Array:
+    """`a * x` in the dtype and shape of `x`."""
+    return jnp.broadcast_to(jnp.asarray(a).astype(x.dtype), x.shape) * x
+
+
+def scale(a: Any, x: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: times(a, leaf), x)
+
+
+def multiply(weights: PyTree, x: PyTree) -> PyTree:
+    return jax.tree.map(times, weights, x)
+
+
+def add_scaled(x: PyTree, a: Any, y: PyTree) -> PyTree:
+    """`x + a * y`."""
+    return add(x, scale(a, y))
+
+
+def towards(x: PyTree, fraction: Any, y: PyTree) -> PyTree:
+    """`x + fraction * (y - x)`, which is exactly `x` where the two agree."""
+    return add_scaled(x, fraction, sub(y, x))
+
+
+def where(condition: Any, x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
+
+
+def total(tree: PyTree) -> Array:
+    """The sum of every entry of a real tree."""
+    dtype = real_dtype(tree)
+    return functools.reduce(jnp.add, (jnp.sum(x).astype(dtype) for x in jax.tree.leaves(tree)))
+
+
+def inner(x: PyTree, y: PyTree) -> Array:
+    return total(jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), x, y))
+
+
+def largest(tree: PyTree) -> Array:
+    """The largest magnitude of an entry."""
+    peaks = (scalar(jnp.max(jnp.abs(x), initial=0), tree) for x in jax.tree.leaves(tree))
+    return functools.reduce(jnp.maximum, peaks)
+
+
+def safe_norm(x: PyTree) -> Array:
+    """The 2-norm, in two passes so that the squares neither overflow nor underflow."""
+    bound = 1 / float(jnp.finfo(np.float32 if is_single(x) else np.float64).tiny)
+    peak = jnp.clip(jax.lax.stop_gradient(largest(x)), 1 / bound, bound)
+    unit = scale(1 / peak, x)
+    return peak * jnp.sqrt(inner(unit, unit))
+
+
+def norm(x: PyTree) -> Array:
+    """The 2-norm. In float64 it takes one pass, and holds from 1e-154 to 1e154."""
+    return safe_norm(x) if is_single(x) else jnp.sqrt(inner(x, x))
+
+
+def every(tree: PyTree) -> Array:
+    return functools.reduce(jnp.logical_and, (jnp.all(x) for x in jax.tree.leaves(tree)))
+
+
+def all_finite(tree: PyTree) -> Array:
+    return every(jax.tree.map(jnp.isfinite, tree))
+
+
+def ratio(a: Any, b: Any, otherwise: Any = 0.0) -> Array:
+    """`a / b`, or `otherwise` where `b` is zero. Its derivative has no NaN either."""
+    return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
+
+
+def noise(like: PyTree, seed: Any) -> PyTree:
+    """Real entries spread evenly over (-1, 1): a hash of position and seed, so it needs no key."""
+    leaves, structure = jax.tree.flatten(like)
+    out = []
+    for number, leaf in enumerate(leaves):
+        h = jnp.full(leaf.shape, jnp.asarray(seed).astype(np.uint32) * np.uint32(0x9E3779B9))
+        h += np.uint32((number + 1) * 0x7F4A7C15 % 2**32)
+        for axis in range(leaf.ndim):
+            stride = np.uint32(math.prod(leaf.shape[axis + 1 :]) % 2**32)
+            h += jax.lax.broadcasted_iota(np.uint32, leaf.shape, axis) * stride
+        for multiplier in (0x85EBCA6B, 0xC2B2AE35):  # the constants of MurmurHash3's mixer
+            h = (h ^ (h >> 15)) * np.uint32(multiplier)
+        out.append(((h >> 9).astype(real_dtype(leaf)) + 0.5) / 2**22 - 1)
+    return structure.unflatten(out)
+
+
+def ravel(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """All entries as one vector in the widest dtype, and the inverse. One leaf keeps its shape."""
+    leaves, structure = jax.tree.flatten(tree)
+    if len(leaves) == 1:
+        return leaves[0], lambda x: structure.unflatten([x.reshape(leaves[0].shape)])
+    dtype = np.result_type(*(x.dtype for x in leaves))
+    ends = np.cumsum([x.size for x in leaves])[:-1]
+
+    def unravel(vector: Array) -> PyTree:
+        parts = zip(jnp.split(vector, ends), leaves, strict=True)
+        return structure.unflatten(
+            (p if jnp.iscomplexobj(x) else p.real).astype(x.dtype).reshape(x.shape)
+            for p, x in parts
+        )
+
+    return jnp.concatenate([x.astype(dtype).ravel() for x in leaves]), unravel

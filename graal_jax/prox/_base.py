@@ -1,0 +1,122 @@
+"""What every built-in prox offers, and how any prox is applied in a metric."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax import _tree
+from graal_jax._inputs import as_point, call, conform, full_precision
+from graal_jax._node import Node, PyTree
+
+ProxFn = Callable[[PyTree, Any], PyTree]
+
+
+class Prox(Node):
+    """A prox that is a pytree of its parameters."""
+
+    def __call__(self, v: PyTree, step: Any = 1.0) -> PyTree:
+        v = as_point(v, "v")
+        with full_precision():
+            return self._apply(v, _tree.scalar(step, v))
+
+    def _apply(self, v: PyTree, step: Array) -> PyTree:
+        raise NotImplementedError
+
+    def _in_metric(self, v: PyTree, step: Array, inverse: PyTree) -> PyTree:
+        """The prox in the metric W, or `NotImplemented`. See `in_metric` for `inverse`."""
+        return NotImplemented
+
+    def _pool(self, log_scale: PyTree) -> PyTree:
+        """The nearest logarithm of a diagonal scaling that `_scaled` handles cheaply."""
+        return _uniform(log_scale)
+
+    def _scaled(self, v: PyTree, step: Array, scale: PyTree) -> PyTree:
+        return self._apply(v, step * _tree.scalar(_tree.largest(scale), v))
+
+
+class Weighted(Prox):
+    """A prox that is exact in every diagonal metric. `scale` is the inverse of its diagonal."""
+
+    def _apply(self, v: PyTree, step: Array, scale: PyTree = None) -> PyTree:
+        raise NotImplementedError
+
+    def _in_metric(self, v: PyTree, step: Array, inverse: PyTree) -> PyTree:
+        if not is_diagonal(inverse):
+            return NotImplemented
+        match = lambda s, x: jnp.broadcast_to(_tree.scalar(s, x), x.shape)
+        return self._apply(v, step, jax.tree.map(match, inverse, v))
+
+    def _pool(self, log_scale: PyTree) -> PyTree:
+        return log_scale
+
+    def _scaled(self, v: PyTree, step: Array, scale: PyTree) -> PyTree:
+        return self._in_metric(v, step, scale)
+
+
+def apply(prox: ProxFn | None, v: PyTree, step: Any) -> PyTree:
+    """Call any prox, and check what it returns."""
+    if prox is None:
+        return v
+    return conform(call(prox, "prox", "prox(v, step)", v, _tree.scalar(step, v)), v, "prox")
+
+
+def is_diagonal(inverse: PyTree) -> bool:
+    return not any(callable(x) for x in jax.tree.leaves(inverse))
+
+
+def is_function(x: Any) -> bool:
+    """Whether `x` is a function, and not a callable tree of arrays such as an Equinox model."""
+    return callable(x) and all(callable(leaf) for leaf in jax.tree.leaves(x))
+
+
+def act(operator: PyTree, x: PyTree) -> PyTree:
+    """Apply a function of the whole tree, or for each leaf a diagonal or a function."""
+    if is_function(operator):
+        return operator(x)
+    return jax.tree.map(lambda w, y: w(y) if callable(w) else _tree.times(w, y), operator, x)
+
+
+def in_metric(prox: ProxFn | None, v: PyTree, step: Array, inverse: PyTree) -> PyTree:
+    """argmin of `step * g(x) + |x - v|_W^2 / 2`, where `act(inverse, .)` applies W's inverse."""
+    if prox is None:
+        return v
+    first, *others = jax.tree.leaves(inverse)
+    if not callable(first) and jnp.ndim(first) == 0 and all(x is first for x in others):
+        return apply(prox, v, _tree.scalar(step, v) * _tree.scalar(first, v))
+    if isinstance(prox, Prox):
+        out = prox._in_metric(v, _tree.scalar(step, v), inverse)
+        if out is not NotImplemented:
+            return out
+    which = f"the prox {type(prox).__name__}" if isinstance(prox, Prox) else "your own prox"
+    raise ValueError(
+        f"{which} has no exact form in a {'diagonal' if is_diagonal(inverse) else 'full'} metric. "
+        "Give its block one scalar in `metric` and `inner`, or pass the prox in the MP metric as "
+        "`metric_prox`."
+    )
+
+
+def pool(prox: ProxFn | None, log_scale: PyTree) -> PyTree:
+    """Coarsen a scaling until `scaled` takes it. A user's prox gets one scale throughout."""
+    if prox is None:
+        return log_scale
+    return prox._pool(log_scale) if isinstance(prox, Prox) else _uniform(log_scale)
+
+
+def scaled(prox: ProxFn | None, v: PyTree, step: Array, scale: PyTree) -> PyTree:
+    """`in_metric` for a diagonal `scale` whose logarithm has been through `pool`."""
+    if isinstance(prox, Prox):
+        return prox._scaled(v, _tree.scalar(step, v), scale)
+    return apply(prox, v, _tree.scalar(step, v) * _tree.scalar(_tree.largest(scale), v))
+
+
+def _uniform(log_scale: PyTree) -> PyTree:
+    mean = _tree.total(log_scale) / max(_tree.size(log_scale), 1)
+    return jax.tree.map(lambda x: jnp.full_like(x, mean), log_scale)
+
+
+def require_real(v: PyTree, name: str) -> None:
+    if any(jnp.iscomplexobj(x) for x in jax.tree.leaves(v)):
+        raise TypeError(f"the prox {name} needs real values, got complex ones")

@@ -1,0 +1,160 @@
+"""Proxes built on the 2-norm: the ball, the group lasso and the second-order cone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from graal_jax import _tree
+from graal_jax._inputs import lists_to_arrays, spread
+from graal_jax._node import Conditions, PyTree, not_negative, static
+from graal_jax.prox._base import Prox, ProxFn, Weighted, require_real
+from graal_jax.prox._slices import Axes, along
+
+
+class _Groups:
+    """Sums and maxima over groups of entries, shaped to broadcast against the entries."""
+
+    def __init__(self, sum: Callable[[Array], Array], max: Callable[[Array], Array]) -> None:
+        self.sum, self.max = sum, max
+
+    @classmethod
+    def along(cls, axes: Axes) -> "_Groups":
+        return cls(
+            lambda x: jnp.sum(x, axes, keepdims=True),
+            lambda x: jnp.max(x, axes, keepdims=True, initial=0),
+        )
+
+    @classmethod
+    def labelled(cls, labels: Array) -> "_Groups":
+        over = lambda reduce: lambda x: reduce(x.ravel(), labels.ravel(), labels.size)[labels]
+        return cls(over(jax.ops.segment_sum), over(jax.ops.segment_max))
+
+    def norm(self, x: Array) -> Array:
+        """Safe from overflow, and with a finite derivative at zero."""
+        peak = self.max(jnp.abs(lax.stop_gradient(x)))
+        unit = _tree.times(_tree.ratio(1, peak), x)
+        squares = self.sum(jnp.real(unit * jnp.conj(unit)))
+        return peak * jnp.sqrt(jnp.where(peak == 0, 1, squares))
+
+    def secular_root(self, a: Array, b: Array) -> Array:
+        """The least `mu >= 0` with `|a / (b + mu)| <= 1`, for `b >= 0`.
+
+        Newton's method on the reciprocal of the norm, which is concave, rises to the root.
+        """
+
+        def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            mu, count, _ = carry
+            squares = _tree.ratio(a, b + mu) ** 2
+            square = self.sum(squares)
+            slope = self.sum(_tree.ratio(squares, b + mu))
+            rise = jnp.maximum(_tree.ratio(square * (jnp.sqrt(square) - 1), slope), 0)
+            return mu + rise, count + 1, jnp.any(square > 1 + 16 * _tree.eps(a))
+
+        start = (jnp.maximum(self.max(a - b), 0), jnp.int32(0), jnp.array(True))
+        return lax.while_loop(lambda carry: carry[2] & (carry[1] < 60), newton, start)[0]
+
+
+class L2Ball(Weighted):
+    radius: Any
+    center: PyTree
+    axis: int | None = static()
+
+    def _conditions(self) -> Conditions:
+        yield not_negative("radius", self.radius)
+
+    def _apply(self, v: PyTree, step: Array, scale: PyTree = None) -> PyTree:
+        center = spread(self.center, v, "center", real=False)
+
+        def project(d: Array, s: Array, radius: Array, axes: Axes) -> Array:
+            groups = _Groups.along(axes)
+            if scale is not None:
+                s = s / groups.max(s)
+                mu = groups.secular_root(_tree.ratio(jnp.abs(d), radius * s), 1 / s)
+                d = _tree.times(1 / (1 + mu * s), d)
+            length = groups.norm(d)
+            inside = length <= radius
+            kept = jnp.where(inside, 1, radius) / jnp.where(inside, 1, length)
+            return _tree.times(kept, d)
+
+        offset = _tree.sub(v, center)
+        return _tree.add(center, along(project, offset, scale, self.radius, self.axis))
+
+
+class GroupLasso(Weighted):
+    weight: Any
+    groups: Any
+    axis: int | None = static()
+
+    def _conditions(self) -> Conditions:
+        yield not_negative("weight", self.weight)
+        if self.groups is not None:
+            count = len(self.weight) if jnp.ndim(self.weight) else self.groups.size
+            holds = (self.groups >= 0) & (self.groups < min(count, self.groups.size))
+            yield holds, f"groups must hold labels from 0 to {count - 1}"
+
+    def _apply(self, v: PyTree, step: Array, scale: PyTree = None) -> PyTree:
+        def shrink(x: Array, s: Array, weight: Array, groups: _Groups) -> Array:
+            amount = _tree.times(step, weight)
+            if scale is None:
+                length = groups.norm(x)
+                kept = _tree.ratio(length - amount, length, 1)
+                return _tree.times(jnp.where(length < amount, 0, kept), x)
+            length = groups.secular_root(jnp.abs(x), amount * s)
+            return _tree.times(_tree.ratio(length, length + amount * s), x)
+
+        if self.groups is None:
+            each = lambda x, s, weight, axes: shrink(x, s, weight, _Groups.along(axes))
+            return along(each, v, scale, self.weight, self.axis)
+        x, unravel = _tree.ravel(v)
+        if self.groups.shape != x.shape:
+            raise ValueError(f"groups must have the shape of z, {x.shape}, got {self.groups.shape}")
+        weight = _tree.scalar(self.weight, x)
+        weight = weight[self.groups] if weight.ndim else weight
+        s = x if scale is None else _tree.ravel(scale)[0]
+        return unravel(shrink(x, s, weight, _Groups.labelled(jnp.asarray(self.groups))))
+
+
+class SecondOrderCone(Prox):
+    def _apply(self, v: PyTree, step: Array) -> PyTree:
+        require_real(v, "second_order_cone")
+
+        def project(u: Array) -> Array:
+            if u.ndim == 0:
+                raise ValueError("second_order_cone needs vectors (t, x_1, ..., x_n), got a scalar")
+            t, x = u[..., :1], u[..., 1:]
+            length = _Groups.along((-1,)).norm(x)
+            height = (t + length) / 2
+            edge = jnp.concatenate([height, _tree.ratio(height, length) * x], -1)
+            return jnp.where(length <= t, u, jnp.where(length <= -t, 0, edge))
+
+        return jax.tree.map(project, v)
+
+
+def l2_ball(radius: Any = 1.0, center: PyTree = 0.0, *, axis: int | None = None) -> ProxFn:
+    """Projection onto `|z - center| <= radius`; with `axis`, of each slice along it.
+
+    >>> gj.prox.l2_ball(2.0)([0.0, 8.0], 1.0).tolist()
+    [0.0, 2.0]
+    """
+    return L2Ball(lists_to_arrays(radius), lists_to_arrays(center), axis)
+
+
+def group_lasso(weight: Any = 1.0, groups: Any = None, *, axis: int | None = -1) -> ProxFn:
+    """Prox of the sum over groups of `weight * |z_group|`.
+
+    `groups` is an integer array with the shape of z that gives each entry's group, counted from
+    zero. Without it, the groups are the slices along `axis`. `weight` is one number, or one for
+    each group.
+    """
+    groups = lists_to_arrays(groups)
+    if groups is not None and not jnp.issubdtype(getattr(groups, "dtype", float), jnp.integer):
+        raise TypeError("groups must be an integer array with the group of each entry of z")
+    return GroupLasso(lists_to_arrays(weight), groups, axis)
+
+
+def second_order_cone() -> ProxFn:
+    """Projection onto `|x| <= t`, for each vector `(t, x_1, ..., x_n)` along the last axis."""
+    return SecondOrderCone()

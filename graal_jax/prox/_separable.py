@@ -1,0 +1,129 @@
+"""Proxes that act on each entry alone."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from graal_jax import _tree
+from graal_jax._inputs import lists_to_arrays, spread
+from graal_jax._node import Conditions, PyTree, describe, not_negative, require, static
+from graal_jax.prox._base import ProxFn, Weighted, require_real
+
+
+def _pairs(a: PyTree, b: PyTree) -> list[tuple[Any, Any]]:
+    """Matching leaves of two trees, one of which is a prefix of the other."""
+    if jax.tree.structure(a).num_nodes < jax.tree.structure(b).num_nodes:
+        a = jax.tree.broadcast(a, b)
+    return list(zip(jax.tree.leaves(a), jax.tree.leaves(jax.tree.broadcast(b, a)), strict=True))
+
+
+class Box(Weighted):
+    lower: PyTree
+    upper: PyTree
+
+    def _conditions(self) -> Conditions:
+        for low, up in _pairs(self.lower, self.upper):
+            got = f"got lower {describe(low)} and upper {describe(up)}"
+            try:
+                shape = np.broadcast_shapes(np.shape(low), np.shape(up))
+            except ValueError:
+                raise ValueError(f"lower and upper must broadcast together, {got}") from None
+            if isinstance(low, jax.Array) or isinstance(up, jax.Array):
+                low, up = (jnp.broadcast_to(jnp.asarray(x, float), shape) for x in (low, up))
+            holds = (low <= up) & (low < np.inf) & (up > -np.inf)
+            yield holds, f"lower must not exceed upper, and the box must hold a finite point, {got}"
+
+    def _apply(self, v: PyTree, step: Array, scale: PyTree = None) -> PyTree:
+        require_real(v, "box")
+        # Selections, unlike `clip`, give a whole derivative to one side of a tie.
+        clip = lambda x, low, up: jnp.where(x <= low, low, jnp.where(x >= up, up, x))
+        return jax.tree.map(clip, v, spread(self.lower, v, "lower"), spread(self.upper, v, "upper"))
+
+
+class Nonnegative(Weighted):
+    def _apply(self, v: PyTree, step: Array, scale: PyTree = None) -> PyTree:
+        require_real(v, "nonnegative")
+        return jax.tree.map(positive_part, v)
+
+
+def positive_part(x: Array) -> Array:
+    return jnp.where(x <= 0, 0, x)
+
+
+def shrink(x: Array, amount: Array) -> Array:
+    """Soft thresholding, of the magnitude if `x` is complex."""
+    if jnp.iscomplexobj(x):
+        return _tree.times(_tree.ratio(positive_part(jnp.abs(x) - amount), jnp.abs(x)), x)
+    return jnp.where(jnp.abs(x) < amount, 0, jnp.where(x < 0, x + amount, x - amount))
+
+
+class ElasticNet(Weighted):
+    l1: PyTree
+    l2: PyTree
+    nonnegative: bool = static(default=False)
+
+    def _conditions(self) -> Conditions:
+        yield not_negative("the l1 weight", self.l1)
+        yield not_negative("the l2 weight", self.l2)
+
+    def _apply(self, v: PyTree, step: Array, scale: PyTree = None) -> PyTree:
+        def amounts(weight: PyTree) -> PyTree:
+            amount = _tree.scale(step, spread(weight, v, "weight"))
+            return amount if scale is None else _tree.multiply(scale, amount)
+
+        if self.nonnegative:
+            require_real(v, "l1(nonnegative=True)")
+            v = jax.tree.map(lambda x, a: positive_part(x - a), v, amounts(self.l1))
+        elif self.l1 is not None:
+            v = jax.tree.map(shrink, v, amounts(self.l1))
+        if self.l2 is not None:
+            v = jax.tree.map(lambda x, a: x / (1 + a).astype(x.dtype), v, amounts(self.l2))
+        return v
+
+
+def nonnegative() -> ProxFn:
+    """Projection onto `z >= 0`."""
+    return Nonnegative()
+
+
+def box(lower: PyTree, upper: PyTree) -> ProxFn:
+    """Projection onto `lower <= z <= upper`.
+
+    Each bound is a number, an array, or a pytree like z. It may be infinite.
+
+    >>> gj.prox.box(0, [1, 2])([3.0, -1.0], 1.0).tolist()
+    [1.0, 0.0]
+    """
+    lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    return Box(lists_to_arrays(lower), lists_to_arrays(upper))
+
+
+def linf_ball(radius: PyTree = 1.0) -> ProxFn:
+    """Projection onto `max |z_i| <= radius`."""
+    radius = lists_to_arrays(radius)
+    require(iter([not_negative("radius", radius)]))
+    return Box(jax.tree.map(lambda r: -r, radius), radius)
+
+
+def l1(weight: PyTree = 1.0, *, nonnegative: bool = False) -> ProxFn:
+    """Prox of `sum(weight * |z|)`, restricted to `z >= 0` if `nonnegative`.
+
+    `weight` is a number, an array, or a pytree like z.
+
+    >>> gj.prox.l1(2.0)([3.0, -0.5], 0.5).tolist()
+    [2.0, 0.0]
+    """
+    return ElasticNet(lists_to_arrays(weight), None, nonnegative)
+
+
+def squared_l2(weight: PyTree = 1.0) -> ProxFn:
+    """Prox of `sum(weight * |z|^2) / 2`."""
+    return ElasticNet(None, lists_to_arrays(weight))
+
+
+def elastic_net(l1: PyTree = 1.0, l2: PyTree = 1.0) -> ProxFn:
+    """Prox of `sum(l1 * |z|) + sum(l2 * |z|^2) / 2`."""
+    return ElasticNet(lists_to_arrays(l1), lists_to_arrays(l2))

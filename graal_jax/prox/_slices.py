@@ -1,0 +1,46 @@
+"""Apply a map of vectors to a whole pytree, or to each slice along an axis."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax import _tree
+from graal_jax._node import PyTree
+
+Axes = tuple[int, ...]
+
+
+def along(
+    project: Callable[[Array, Array, Array, Axes], Array],
+    v: PyTree,
+    scale: PyTree,
+    amount: Any,
+    axis: int | None,
+) -> PyTree:
+    """Project all of `v` as one vector, or else each slice of each leaf along `axis`."""
+
+    def one(x: Array, s: Array | None) -> Array:
+        if x.size == 0:
+            return x
+        if axis is not None and not -x.ndim <= axis < x.ndim:
+            raise ValueError(f"axis {axis} is out of range for a leaf of shape {x.shape}")
+        axes = tuple(range(x.ndim)) if axis is None else (axis % x.ndim,)
+        shape = tuple(n for i, n in enumerate(x.shape) if i not in axes)
+        try:
+            each = jnp.broadcast_to(_tree.scalar(amount, x), shape)
+        except ValueError:
+            raise ValueError(
+                f"expected one total, radius or weight, or one for each of the {math.prod(shape)} "
+                f"slices, got shape {jnp.shape(amount)}"
+            ) from None
+        s = jnp.ones(x.shape, each.dtype) if s is None else s
+        return project(x, s, jnp.expand_dims(each, axes), axes)
+
+    if axis is None:
+        x, unravel = _tree.ravel(v)
+        return unravel(one(x, None if scale is None else _tree.ravel(scale)[0]))
+    return jax.tree.map(lambda x: one(x, None), v) if scale is None else jax.tree.map(one, v, scale)
