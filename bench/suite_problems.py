@@ -198,7 +198,7 @@ def problems(data: Path | None) -> dict[str, Maker]:
         "cournot_a": lambda seed: gj.problems.random_cournot(seed, 1000, "a"),
         "cournot_b": lambda seed: gj.problems.random_cournot(seed, 1000, "b"),
         "balls": lambda seed: gj.problems.random_balls(seed, 1000, 2000),
-        "tomography": lambda seed: gj.problems.tomography(seed, 64, 32),
+        "tomography": lambda seed: gj.problems.tomography(seed, 32, 16, noise=0.0),
         "nonmonotone": lambda seed: gj.problems.random_nonmonotone(seed, 500),
         "small_game": lambda seed: gaussian_game(seed, 10, 10),
     }

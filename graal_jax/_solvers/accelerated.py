@@ -1,1 +1,0 @@
-class Accelerated: pass

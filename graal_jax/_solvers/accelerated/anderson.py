@@ -1,0 +1,76 @@
+"""Anderson extrapolation of the forward-backward map, with an orthonormal basis.
+
+Orthogonalising each change of the residual as it comes (Tang et al., arXiv:2403.14961) leaves no
+least-squares problem to solve. For a linear F this is GMRES. If F is skew, a short window loses
+nothing and the basis rolls on; otherwise it starts afresh when full, which forgets stale secants.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax import _tree
+from graal_jax._node import PyTree
+from graal_jax._solvers.accelerated.space import Query, Sample, Space
+
+
+class Basis(NamedTuple):
+    changes: PyTree  # orthonormal changes of the scaled residual, along a leading axis
+    moves: PyTree  # the changes of w that cause them
+
+
+class Run(NamedTuple):
+    w: PyTree  # the last query
+    residual: PyTree  # its scaled residual
+    count: Array  # pairs since the basis started afresh
+
+
+def empty(z: PyTree, memory: int) -> Basis:
+    rows = jax.tree.map(lambda x: jnp.broadcast_to(jnp.zeros_like(x), (memory, *x.shape)), z)
+    return Basis(rows, rows)
+
+
+def begin(space: Space, best: Sample, t: Array) -> tuple[Run, Query]:
+    run = Run(space.preimage(best, t).w, space.up(best.residual), jnp.int32(0))
+    return run, space.forward(best.z, best.Fz, t)
+
+
+def _coordinates(rows: PyTree, x: PyTree) -> Array:
+    dot = lambda r, y: _tree.scalar(jnp.tensordot(r, jnp.conj(y), y.ndim).real, x)
+    return sum(jax.tree.leaves(jax.tree.map(dot, rows, x)))  # type: ignore[return-value]
+
+
+def _without(x: PyTree, weights: Array, rows: PyTree) -> PyTree:
+    return jax.tree.map(lambda y, r: y - jnp.tensordot(weights.astype(r.dtype), r, 1), x, rows)
+
+
+def extrapolate(
+    space: Space, basis: Basis, run: Run, query: Query, sample: Sample, best: Sample, skew: Array
+) -> tuple[Basis, Run, Query]:
+    """Take in the sample at `query`, and propose the next."""
+    memory = len(jax.tree.leaves(basis)[0])
+    count = jnp.where(~skew & (run.count >= memory), 0, run.count)
+    slot, index = count % memory, jnp.arange(memory, dtype=jnp.int32)
+    residual = space.up(sample.residual)
+
+    change, move = _tree.sub(residual, run.residual), _tree.sub(query.w, run.w)
+    overlap = jnp.where((index < count) & (index != slot), _coordinates(basis.changes, change), 0)
+    fresh, move = _without(change, overlap, basis.changes), _without(move, overlap, basis.moves)
+    length = _tree.norm(fresh)
+    independent = length > (1e-4 if _tree.is_single(fresh) else 1e-7) * _tree.norm(change)
+    # A plain step may raise the residual and still teach something; an extrapolation may not.
+    sound = jnp.isfinite(sample.merit) & ((sample.merit <= 3 * best.merit) | (run.count == 0))
+    usable = sound & independent
+    unit = lambda x: _tree.where(usable, _tree.scale(_tree.ratio(1, length), x), _tree.zeros_like(x))
+    fresh, move = unit(fresh), unit(move)
+    basis = jax.tree.map(lambda rows, x: rows.at[slot].set(x), basis, Basis(fresh, move))
+
+    weights = jnp.where(usable & (index <= count), _coordinates(basis.changes, residual), 0)
+    rest, w = _without(residual, weights, basis.changes), _without(query.w, weights, basis.moves)
+    # For a skew F the residual stands still every other step, and would repeat its direction.
+    rest = _tree.add_scaled(rest, jnp.where(skew, _tree.norm(rest), 0), fresh)
+    onward = Query(_tree.add_scaled(w, -query.t, space.up(rest)), query.t)
+    kept = Run(query.w, residual, jnp.where(usable, count + 1, 0))
+    return basis, *_tree.where(sound, (kept, onward), begin(space, best, query.t))

@@ -1,0 +1,77 @@
+"""Restart from the ergodic average, which cancels the rotation of a game.
+
+The three restart tests and their constants are those of PDLP (Applegate et al., arXiv:2106.04756),
+as is the balancing of blocks by how far each has moved.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax import _tree
+from graal_jax._node import PyTree
+from graal_jax._solvers.accelerated.space import Query, Sample, Space
+from graal_jax.prox._base import ProxFn, pool
+
+
+class Epoch(NamedTuple):
+    """The aGRAAL steps since the last restart."""
+
+    origin: PyTree
+    z: PyTree  # their mean, weighted by step size
+    subgradient: PyTree  # likewise
+    weight: Array
+    count: Array
+    reference: Array  # the merit at the origin
+    previous: Array  # the merit at the last look at the mean
+    latest: Array  # the merit of the last step
+
+
+def begin(z: PyTree, merit: Array) -> Epoch:
+    zero, never = jnp.zeros_like(merit), jnp.full_like(merit, jnp.inf)
+    return Epoch(z, z, _tree.zeros_like(z), zero, jnp.int32(0), merit, never, merit)
+
+
+def include(epoch: Epoch, sample: Sample, step: Array) -> Epoch:
+    share = step / (epoch.weight + step)
+    new = epoch._replace(
+        z=_tree.towards(epoch.z, share, sample.z),
+        subgradient=_tree.towards(epoch.subgradient, share, _tree.sub(sample.residual, sample.Fz)),
+        weight=epoch.weight + step,
+        latest=sample.merit,
+    )
+    return _tree.where(jnp.isfinite(sample.merit), new, epoch)._replace(count=epoch.count + 1)
+
+
+def look_due(epoch: Epoch) -> Array:
+    """A look costs an evaluation, so they thin out as the epoch lengthens."""
+    return (epoch.count >= 20) & (epoch.count % (10 * jnp.maximum(epoch.count // 80, 1)) == 0)
+
+
+def mean(space: Space, epoch: Epoch, t: Array) -> Query:
+    return space.forward(epoch.z, _tree.scale(-1, epoch.subgradient), t)
+
+
+def restart_due(epoch: Epoch, merit: Array, total_steps: Array) -> Array:
+    sufficient = merit < 0.2 * epoch.reference
+    levelled = (merit < 0.8 * epoch.reference) & (merit > epoch.previous)
+    return sufficient | levelled | (epoch.count > total_steps // 11 * 4)
+
+
+def balance(space: Space, epoch: Epoch, z: PyTree, prox: ProxFn | None) -> PyTree:
+    """The logarithm of a factor for each leaf's step, to even out how far the leaves move.
+
+    A skew operator is unchanged if one block's step grows as the other's shrinks, so probes cannot
+    find this ratio, though the speed depends on it.
+    """
+    moves = jax.tree.leaves(space.down(_tree.sub(z, epoch.origin)))
+    lengths = jnp.stack([_tree.scalar(_tree.norm(x), z) for x in moves])
+    moved = lengths > 0
+    logs = jnp.log(jnp.where(moved, lengths, 1))
+    level = _tree.ratio(jnp.sum(logs), jnp.sum(moved.astype(logs.dtype)))
+    logs = jnp.where(moved, 0.5 * jnp.clip(logs - level, -2, 2), 0)
+    leaves, structure = jax.tree.flatten(space.root)
+    filled = (jnp.full_like(x, log) for x, log in zip(leaves, logs, strict=True))
+    return pool(prox, structure.unflatten(filled))

@@ -1,0 +1,158 @@
+"""The solver: one evaluation of F for each step, handed to whichever piece asked for it."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from graal_jax import _tree
+from graal_jax._node import PyTree, static
+from graal_jax._solvers.accelerated import anderson, momentum, restarts, scaling, schedule
+from graal_jax._solvers.accelerated.space import Sample, Space
+from graal_jax._solvers.accelerated.state import AGRAAL_STEP, ANDERSON, PROBE, AcceleratedState
+from graal_jax._solvers.agraal import AGRAAL
+from graal_jax._solvers.base import VI, Solver
+
+_BASE = AGRAAL()
+_PATIENCE = 30
+State = AcceleratedState
+
+
+class Accelerated(Solver):
+    """aGRAAL with safeguarded scaling, restarts and extrapolation. There is nothing to tune.
+
+    It treats F as a black box, evaluates it once per step and only in dom g, and converges
+    whenever aGRAAL does. On badly scaled or ill-conditioned problems it needs far fewer
+    evaluations, at more arithmetic for each.
+
+    Args:
+        memory: The window of Anderson extrapolation. The state holds `2 * memory + 21` arrays like z.
+
+    >>> scales = jnp.logspace(-3, 3, 50)
+    >>> sol = gj.solve(lambda z: scales * (z - 1), jnp.zeros(50), solver=gj.Accelerated())
+    >>> bool(sol.converged), int(sol.num_evals) < 500
+    (True, True)
+    """
+
+    memory: int = static(default=20)
+
+    def __post_init__(self) -> None:
+        if not hasattr(self.memory, "__index__") or operator.index(self.memory) < 2:
+            raise ValueError(f"memory must be a whole number of at least 2, got {self.memory!r}")
+
+    def _step(self, vi: VI, state: State) -> State:
+        space = Space(state.root)
+        sample = space.evaluate(vi, state.query)
+        better = (sample.merit < state.merit) & (state.phase != PROBE)
+        best = _tree.where(better, sample, state.best)
+        basis, state = state.basis, state._replace(**best._asdict(), basis=None)
+        state = state._replace(num_evals=state.num_evals + 1)
+
+        # The basis is large, so it passes through as few branches as it can.
+        def extrapolate() -> tuple[Any, ...]:
+            inputs = (state.anderson, state.query, sample, best, state.skew)
+            return anderson.extrapolate(space, basis, *inputs)
+
+        skip = lambda: (basis, state.anderson, state.query)
+        basis, run, query = lax.cond(state.phase == ANDERSON, extrapolate, skip)
+        state = state._replace(anderson=run, query=query)
+        pieces = (_agraal_step, _average, _probe, _count_gains, _roll)
+        state, done = lax.switch(
+            state.phase, [lambda piece=piece: piece(space, state, sample) for piece in pieces]
+        )
+        state = lax.cond(done, lambda: schedule.advance(state, sample, vi.prox), lambda: state)
+        return state._replace(
+            basis=basis,
+            step_size=jnp.where(state.base.step_size > 0, state.mean_step * state.typical, 0),
+            num_rejected=state.base.num_rejected,
+        )
+
+    def _init(self, vi: VI, z0: PyTree) -> State:
+        base = _BASE._init(vi, vi.into_domain(z0))
+        z, step = base.z, base.step_size
+        space = Space(jax.tree.map(lambda x: jnp.ones_like(jnp.abs(x)), z))
+        never, zero = jnp.full_like(step, jnp.inf), jnp.int32(0)
+        start = Sample(z, base.Fz, base.Fz, never)
+        run, query = anderson.begin(space, start, step)
+        return State(
+            **start._asdict(),
+            step_size=step,
+            num_evals=base.num_evals,
+            num_rejected=zero,
+            query=query,
+            phase=jnp.int32(AGRAAL_STEP),
+            left=jnp.int32(schedule.FIRST_STRETCH),
+            base=base,
+            mean_step=step,
+            root=space.root,
+            typical=jnp.ones_like(step),
+            symmetric=jnp.array(False),
+            skew=jnp.array(False),
+            stretch=jnp.int32(schedule.FIRST_STRETCH),
+            next_survey=zero,
+            momentum_length=jnp.int32(100),
+            reference=never,
+            mark=never,
+            idle=zero,
+            record=never,
+            credit=jnp.int32(schedule.CREDIT),
+            epoch=restarts.begin(z, never),
+            survey=scaling.begin(space, start._replace(merit=step), step),
+            anderson=run,
+            momentum=momentum.begin(space, start, step)[0],
+            basis=anderson.empty(z, self.memory),
+        )
+
+    def _position(self, state: State) -> PyTree:
+        return state.z, state.base.z
+
+
+# Each takes in a sample, and returns the state with its next query and whether its phase is over.
+
+
+def _agraal_step(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
+    base = _BASE._accept(space, state.base, sample.z, sample.Fz)
+    epoch = restarts.include(state.epoch, sample, state.query.t)
+    share = jnp.maximum(1 / epoch.count.astype(base.step_size.dtype) / 4, 0.05)
+    mean_step = state.mean_step + share * (base.step_size - state.mean_step)
+    state = state._replace(
+        base=base,
+        epoch=epoch,
+        mean_step=jnp.minimum(mean_step, 10 * base.step_size),
+        query=space.forward(base.z_bar, base.Fz, base.step_size),
+        left=state.left - 1,
+    )
+    return state, (state.left <= 0) | (restarts.look_due(epoch) & (state.credit > 0))
+
+
+def _average(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
+    return state, jnp.array(True)
+
+
+def _probe(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
+    survey = scaling.observe(space, state.survey, state.best, state.query.t, sample)
+    query = scaling.probe(space, survey, state.best, state.query.t, state.num_evals)
+    return state._replace(survey=survey, query=query, left=state.left - 1), state.left <= 1
+
+
+def _count_gains(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
+    gained = sample.merit < jnp.where(state.skew, 0.99 * state.mark, 0.9 * state.mark)
+    state = state._replace(
+        mark=jnp.where(gained, sample.merit, state.mark),
+        idle=jnp.where(gained, 0, state.idle + 1),
+        left=state.left - 1,
+    )
+    return state, (state.left <= 0) | (state.idle >= _PATIENCE) | _lost(state, sample)
+
+
+def _roll(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
+    new = momentum.extrapolate(space, state.momentum, state.query, sample)
+    run, query = _tree.where(jnp.isfinite(sample.merit), new, (state.momentum, state.query))
+    state = state._replace(momentum=run, query=query, left=state.left - 1)
+    return state, (state.left <= 0) | _lost(state, sample)
+
+
+def _lost(state: State, sample: Sample) -> Array:
+    return ~jnp.isfinite(sample.merit) | ~_tree.all_finite(state.query.w)
