@@ -71,6 +71,16 @@ def where(condition: Any, x: PyTree, y: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
 
 
+def when(condition: Array, update: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
+    """`update(x)` if `condition` holds, else `x`.
+
+    It is a loop of at most one turn. Unlike `lax.cond`, that copies nothing, and under `vmap` is
+    skipped when no instance needs it.
+    """
+    turn = lambda carry: (jnp.zeros_like(carry[0]), update(carry[1]))
+    return jax.lax.while_loop(lambda carry: carry[0], turn, (condition, x))[1]
+
+
 def total(tree: PyTree) -> Array:
     """The sum of every entry of a real tree."""
     dtype = real_dtype(tree)
@@ -78,7 +88,9 @@ def total(tree: PyTree) -> Array:
 
 
 def inner(x: PyTree, y: PyTree) -> Array:
-    return total(jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), x, y))
+    # As a dot product it compiles to one kernel, where a sum takes three.
+    dot = lambda a, b: jnp.tensordot(jnp.conj(a), b, a.ndim, precision="highest").real
+    return total(jax.tree.map(dot, x, y))
 
 
 def largest(tree: PyTree) -> Array:

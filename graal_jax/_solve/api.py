@@ -181,8 +181,8 @@ def _solve(
         def run() -> Any:
             first = loop.begin(vi, solver, z0) if state is None else state
             driver = loop.Driver(vi, solver, options, first)
-            first = first if state is None else driver.refresh(first)
-            carry, residual = driver.run(first, all_hold((vi.prox, solver, request)))
+            valid = all_hold((vi.prox, solver, request))
+            carry, residual = driver.run(first, valid, resumed=state is not None)
             if constraints is not None and request.tol is None and request.rtol is None:
                 held = constraints.hold(primal(carry.state.z), args)
                 unmet = (carry.status == int(Status.CONVERGED)) & ~held

@@ -65,11 +65,11 @@ def _point(vi: VI, solver: Solver, inner: Any) -> tolerance.Point:
 def begin(vi: VI, solver: Solver, z0: PyTree) -> State:
     inner = solver.init(vi.operator, z0, vi.args, prox=vi.prox)
     point = _point(vi, solver, inner)
-    start = tolerance.Start(
-        residual=tolerance.unit_residual(vi, point),
-        size=_tree.safe_norm(inner.z),
-        slope=tolerance.slope(vi, point),
-    )
+    at = lambda step: tolerance.slope(vi, point._replace(step=step))
+    steps = jnp.stack([jnp.ones_like(point.step), point.step])
+    # As a loop, so that the prox is compiled once for both.
+    residual, slope = (at(None),) * 2 if vi.prox is None else lax.map(at, steps)
+    start = tolerance.Start(residual, _tree.norm(inner.z), slope)
     first = watch.begin(inner, solver._position(inner))
     return State(inner, jnp.int32(0), jnp.int32(0), start, first, _tree.scalar(jnp.inf, z0))
 
@@ -86,11 +86,15 @@ class Driver:
     def point(self, solver: Any) -> tolerance.Point:
         return _point(self.vi, self.solver, solver)
 
-    def run(self, state: State, valid: Array) -> tuple[Carry, Array]:
+    def run(self, state: State, valid: Array, resumed: bool) -> tuple[Carry, Array]:
         """The last carry, and the residual there."""
+        explicit = isinstance(self.rule, tolerance.Explicit)
+        measure = state.start.residual if explicit else state.start.slope
+        if resumed:
+            state = self.refresh(state)
+            measure = self.rule.measure(self.point(state.solver))
         valid &= _tree.all_finite((state.solver.z, state.solver.Fz))
         status = jnp.where(valid, jnp.int32(_RUNNING), int(Status.NONFINITE))
-        measure = self.rule.measure(self.point(state.solver))
         carry = Carry(state, measure, self.empty_history(state.solver.z), status)
         carry = lax.while_loop(
             lambda carry: carry.status == _RUNNING, lambda c: self.review(self.advance(c)), carry

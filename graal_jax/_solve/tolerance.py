@@ -74,7 +74,7 @@ class Explicit(NamedTuple):
     def confirm(self, point: Point, needed: Array, stalled: Array) -> Verdict:
         """Rule out a residual that rounding has lost or cancelled."""
         z, Fz, step = point
-        rounding = _tree.eps(z) * _tree.safe_norm(z)
+        rounding = _tree.eps(z) * _tree.norm(z)
         positive = self.threshold > 0
         near_floor = needed & positive & (self.threshold < 16 * rounding / step)
         count = jnp.where(near_floor, jnp.int32(4), 0)
@@ -83,7 +83,7 @@ class Explicit(NamedTuple):
         # The residual at step t, over max(t, 1), is a lower bound on that at step 1. A long step
         # shows an F that is lost beside z, and steps near 1 round differently in the prox.
         root = float(jnp.finfo(jnp.float32 if _tree.is_single(z) else jnp.float64).max) ** 0.8
-        longest = root / jnp.maximum(_tree.safe_norm(Fz), 1)
+        longest = root / jnp.maximum(_tree.norm(Fz), 1)
         long = jnp.maximum(jnp.minimum(_tree.ratio(16 * rounding, self.threshold, longest), longest), 1)
         near = lambda t: jnp.where(positive, _tree.scalar(t, z), 1)
         steps = jnp.stack([near(1), near(1), near(1), near(0.7), near(1.3), long])
@@ -109,7 +109,7 @@ class Explicit(NamedTuple):
             first = i % 2 == 0
             change = _tree.sub(self.vi.F(_tree.where(first, far, _tree.towards(z, 0.5, far))), Fz)
             second = _tree.where(first, change, _tree.add_scaled(second, -2, change))
-            keep = first | ~(_tree.safe_norm(second) > _tree.safe_norm(error))
+            keep = first | ~(_tree.norm(second) > _tree.norm(error))
             return second, _tree.where(keep, error, second)
 
         zero = _tree.zeros_like(z)
@@ -134,7 +134,7 @@ class Default(NamedTuple):
 
     def confirm(self, point: Point, needed: Array, stalled: Array) -> Verdict:
         z, Fz, step = point
-        eps, length = _tree.eps(z), _tree.safe_norm(z)
+        eps, length = _tree.eps(z), _tree.norm(z)
         # A solution at zero has no size of its own, so it borrows from the start.
         at_zero = stalled & (length <= 100 * eps * self.start.size)
         size = jnp.maximum(length, jnp.where(at_zero, 1e-2, _tree.scalar(eps, z)) * self.start.size)
@@ -144,7 +144,7 @@ class Default(NamedTuple):
         dz, dF, changes = self._sensitivity(point, reach, count)
 
         # Measure at 1 / L from the probes: the solver's own step may have collapsed.
-        force = _tree.safe_norm(Fz)
+        force = _tree.norm(Fz)
         t = jnp.where(dF > 0, _tree.ratio(dz, dF), jnp.maximum(step, _tree.ratio(size, force)))
         r = _tree.safe_norm(self.vi.residual(z, Fz, t))
         allowed = accuracy * size + jnp.where(stalled & (dF > 0), 4 * eps * t * force, 0)
@@ -169,7 +169,7 @@ class Default(NamedTuple):
             # The step keeps active constraints active, where F may be infinitely steep.
             moved = self.vi.descend(_tree.add(z, _tree.where(i == 1, back, out)), Fz, step)
             change = _tree.sub(self.vi.F(moved), Fz)
-            dz, dF = _tree.safe_norm(_tree.sub(moved, z)), _tree.safe_norm(change)
+            dz, dF = _tree.norm(_tree.sub(moved, z)), _tree.safe_norm(change)
             rows = jax.tree.map(lambda a, b: jnp.maximum(a, jnp.abs(b)), carry[2], change)
             return _tree.where(jnp.isfinite(dF), (carry[0] + dz, carry[1] + dF, rows), carry)
 

@@ -32,7 +32,7 @@ def begin(solver: Any, position: PyTree) -> Watch:
         step_size=solver.step_size,
         best=_tree.scalar(jnp.inf, position),
         num_rejected=solver.num_rejected,
-        size=_tree.safe_norm(position),
+        size=_tree.norm(position),
     )
 
 
@@ -44,13 +44,13 @@ def review(
     The times of the reviews depend on the step count alone, so that a solve which is split and
     continued makes the same decisions.
     """
-    eps, size = _tree.eps(position), _tree.safe_norm(position)
+    eps, size = _tree.eps(position), _tree.norm(position)
     improved = measure < 0.9 * watch.best
     # Around a solution at zero, the jitter is that of the data, for which the start stands in.
     rounding = eps * jnp.where(size <= 100 * eps * start_size, start_size, size)
-    moved = _tree.safe_norm(_tree.sub(position, watch.anchor)) > 64 * rounding
+    moved = _tree.norm(_tree.sub(position, watch.anchor)) > 64 * rounding
     # A step that is too short to move z, but growing, will move it soon.
-    push = solver.step_size * _tree.safe_norm(solver.Fz)
+    push = solver.step_size * _tree.norm(solver.Fz)
     growing = (solver.step_size > 4 * watch.step_size) & (push > 0) & (push < size)
     progress = improved | moved | growing
     since = jnp.where(progress, steps, watch.since)

@@ -1,8 +1,12 @@
 """Projections onto the simplex and the l1 ball, which both come down to one threshold."""
 
+import functools
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from graal_jax import _tree
@@ -11,40 +15,60 @@ from graal_jax._node import Conditions, PyTree, not_negative, static
 from graal_jax.prox._base import ProxFn, Weighted, require_real
 from graal_jax.prox._slices import Axes, along
 
-_PAIRWISE_LIMIT = 16
+_PAIRWISE = 16
+_SHORT = 1024
 
 
-def _level(v: Array, scale: Array, total: Array, support: Array, axes: Axes) -> Array:
-    """The `level` at which `v - level * scale` sums to `total` over `support`."""
-    over = lambda x: jnp.sum(jnp.where(support, x, 0), axes, keepdims=True)
-    return (over(v) - total) / over(scale)
+def _sums(support: Array, a: Array, b: Array, axes: Axes) -> tuple[Array, ...]:
+    masked = (jnp.where(support, a, 0), jnp.where(support, b, 0))
+    if math.prod(a.shape[axis] for axis in axes) > _SHORT:
+        return tuple(jnp.sum(x, axes, keepdims=True) for x in masked)
+    # One kernel instead of six. Longer sums need the accuracy of `sum`, which adds pairwise.
+    zero = np.zeros((), a.dtype)
+    both = lax.reduce(masked, (zero, zero), lambda x, y: (x[0] + y[0], x[1] + y[1]), axes)
+    return tuple(jnp.expand_dims(x, axes) for x in both)
 
 
-def _support(v: Array, scale: Array, total: Array, axes: Axes) -> Array:
-    """Which entries stay positive. It does without a sort, which is slow and does not shard."""
-    key = v / scale
-    if len(axes) == 1 and v.shape[axes[0]] <= _PAIRWISE_LIMIT:
-        # An entry stays if lowering the level to it leaves less than `total` above.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _level(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
+    """Where `scale * max(key - level, 0)` sums to `total`, if the largest key is zero.
+
+    It does without a sort, which is slow and does not shard. The level at which the sum over any
+    subset of the entries is `total` is a lower bound, and is exact for the right subset.
+    """
+
+    def bound(support: Array, key: Array, scale: Array, total: Array, axes: Axes) -> Array:
+        mass, weight = _sums(support, key * scale, scale, axes)
+        return jnp.minimum((mass - total) / weight, 0)
+
+    if len(axes) == 1 and key.shape[axes[0]] <= _PAIRWISE:  # try every candidate at once
         others = lambda x: x[None].swapaxes(0, axes[0] + 1)
-        return jnp.sum(jnp.maximum(others(key) - key[None], 0) * others(scale), 0) <= total
+        support = others(key) >= key[None]
+        all_keys, all_scales = (jnp.broadcast_to(others(x), support.shape) for x in (key, scale))
+        return jnp.max(bound(support, all_keys, all_scales, total[None], (0,))[0], axes, keepdims=True)
 
-    # Michelot's method: any superset of the support gives a level that is too low.
-    def narrow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        support = carry[0]
-        kept = support & (key >= jnp.minimum(_level(v, scale, total, support, axes), 0))
-        return kept, jnp.any(kept != support)
+    def narrow(carry: tuple[Array, Array]) -> tuple[Array, Array]:  # Michelot's method
+        level = bound(key >= carry[0], key, scale, total, axes)
+        return jnp.maximum(level, carry[0]), jnp.any(level > carry[0])
 
-    start = key >= jnp.minimum(jnp.max((v - total) / scale, axes, keepdims=True), 0)
-    return lax.while_loop(lambda carry: carry[1], narrow, (start, jnp.array(True)))[0]
+    start = (-total / jnp.min(scale, axes, keepdims=True), jnp.array(True))
+    return lax.while_loop(lambda carry: carry[1], narrow, start)[0]
+
+
+@_level.defjvp
+def _level_jvp(axes: Axes, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (key, scale, _), (dkey, dscale, dtotal) = primals, tangents
+    level = _level(*primals, axes)
+    over = lambda x: jnp.sum(jnp.where(key >= level, x, 0), axes, keepdims=True)
+    return level, (over(scale * dkey + (key - level) * dscale) - dtotal) / over(scale)
 
 
 def _onto_simplex(v: Array, scale: Array, total: Array, axes: Axes) -> Array:
     # The projection ignores a shift, and without it large entries would swamp `total`.
     key = v / scale
-    v = (key - lax.stop_gradient(jnp.max(key, axes, keepdims=True))) * scale
-    support = _support(*lax.stop_gradient((v, scale, total)), axes)
-    x = v - _level(v, scale, total, support, axes) * scale
-    return jnp.where((support & (x >= 0)) | jnp.isnan(x), x, 0)
+    key -= lax.stop_gradient(jnp.max(key, axes, keepdims=True))
+    height = key - _level(key, scale, total, axes)
+    return scale * jnp.where(height < 0, 0, height)
 
 
 def _onto_l1_ball(v: Array, scale: Array, radius: Array, axes: Axes) -> Array:

@@ -56,7 +56,8 @@ def extrapolate(
     residual = space.up(sample.residual)
 
     change, move = _tree.sub(residual, run.residual), _tree.sub(query.w, run.w)
-    overlap = jnp.where((index < count) & (index != slot), _coordinates(basis.changes, change), 0)
+    held = (index < count) & (index != slot)
+    overlap = jnp.where(held, _coordinates(basis.changes, change), 0)
     fresh, move = _without(change, overlap, basis.changes), _without(move, overlap, basis.moves)
     length = _tree.norm(fresh)
     independent = length > (1e-4 if _tree.is_single(fresh) else 1e-7) * _tree.norm(change)
@@ -65,12 +66,16 @@ def extrapolate(
     usable = sound & independent
     unit = lambda x: _tree.where(usable, _tree.scale(_tree.ratio(1, length), x), _tree.zeros_like(x))
     fresh, move = unit(fresh), unit(move)
-    basis = jax.tree.map(lambda rows, x: rows.at[slot].set(x), basis, Basis(fresh, move))
 
-    weights = jnp.where(usable & (index <= count), _coordinates(basis.changes, residual), 0)
-    rest, w = _without(residual, weights, basis.changes), _without(query.w, weights, basis.moves)
+    weights = jnp.where(usable & held, _coordinates(basis.changes, residual), 0)
+    newest = _tree.inner(fresh, residual)
+    rest = _tree.add_scaled(_without(residual, weights, basis.changes), -newest, fresh)
+    w = _tree.add_scaled(_without(query.w, weights, basis.moves), -newest, move)
     # For a skew F the residual stands still every other step, and would repeat its direction.
     rest = _tree.add_scaled(rest, jnp.where(skew, _tree.norm(rest), 0), fresh)
     onward = Query(_tree.add_scaled(w, -query.t, space.up(rest)), query.t)
     kept = Run(query.w, residual, jnp.where(usable, count + 1, 0))
+    # Writing last, through a dependence on what was read, lets XLA update the basis in place.
+    slot = jnp.where(_tree.all_finite(onward.w), slot, 0)
+    basis = jax.tree.map(lambda rows, x: rows.at[slot].set(x), basis, Basis(fresh, move))
     return basis, *_tree.where(sound, (kept, onward), begin(space, best, query.t))

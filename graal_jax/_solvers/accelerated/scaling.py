@@ -57,8 +57,7 @@ def observe(space: Space, survey: Survey, centre: Sample, t: Array, sample: Samp
 def kind(survey: Survey) -> tuple[Array, Array]:
     """Whether F' looks symmetric, as for a gradient, and whether it looks skew, as for a game."""
     asymmetry, size, alignment, lengths = survey.sums
-    symmetric = asymmetry < 0.01 * size
-    return symmetric, ~symmetric & (alignment < 0.3 * lengths)
+    return asymmetry < 0.01 * size, (size < asymmetry) & (alignment < 0.3 * lengths)
 
 
 def correction(survey: Survey, prox: ProxFn | None) -> tuple[PyTree, Array, Array]:

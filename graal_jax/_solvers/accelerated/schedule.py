@@ -144,8 +144,8 @@ def _begin(state: State, new_stretch: Array) -> State:
 
     def extrapolate() -> State:
         run, query = anderson.begin(space, best, jnp.where(state.skew, state.mean_step, 2 * state.mean_step))
-        # A skew run goes on while it gains, since its basis cannot be had again cheaply.
-        left = jnp.where(state.skew, 2**30, jnp.maximum(50, state.next_survey - state.num_evals))
+        left = jnp.where(state.skew, 3 * state.num_evals, state.next_survey - state.num_evals)
+        left = jnp.maximum(left, 50)
         return trial._replace(anderson=run, query=query, left=left)
 
     def roll() -> State:

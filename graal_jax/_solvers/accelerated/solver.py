@@ -1,17 +1,17 @@
 """The solver: one evaluation of F for each step, handed to whichever piece asked for it."""
 
 import operator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from graal_jax import _tree
 from graal_jax._node import PyTree, static
 from graal_jax._solvers.accelerated import anderson, momentum, restarts, scaling, schedule
 from graal_jax._solvers.accelerated.space import Sample, Space
-from graal_jax._solvers.accelerated.state import AGRAAL_STEP, ANDERSON, PROBE, AcceleratedState
+from graal_jax._solvers.accelerated.state import AGRAAL_STEP, ANDERSON, AVERAGE, MOMENTUM, PROBE, AcceleratedState
+from graal_jax._tree import when
 from graal_jax._solvers.agraal import AGRAAL
 from graal_jax._solvers.base import VI, Solver
 
@@ -47,22 +47,16 @@ class Accelerated(Solver):
         sample = space.evaluate(vi, state.query)
         better = (sample.merit < state.merit) & (state.phase != PROBE)
         best = _tree.where(better, sample, state.best)
-        basis, state = state.basis, state._replace(**best._asdict(), basis=None)
-        state = state._replace(num_evals=state.num_evals + 1)
-
-        # The basis is large, so it passes through as few branches as it can.
-        def extrapolate() -> tuple[Any, ...]:
-            inputs = (state.anderson, state.query, sample, best, state.skew)
-            return anderson.extrapolate(space, basis, *inputs)
-
-        skip = lambda: (basis, state.anderson, state.query)
-        basis, run, query = lax.cond(state.phase == ANDERSON, extrapolate, skip)
-        state = state._replace(anderson=run, query=query)
-        pieces = (_agraal_step, _average, _probe, _count_gains, _roll)
-        state, done = lax.switch(
-            state.phase, [lambda piece=piece: piece(space, state, sample) for piece in pieces]
-        )
-        state = lax.cond(done, lambda: schedule.advance(state, sample, vi.prox), lambda: state)
+        state = state._replace(**best._asdict(), num_evals=state.num_evals + 1)
+        outcome = (state, state.phase == AVERAGE)
+        pieces = {AGRAAL_STEP: _agraal_step, PROBE: _probe, ANDERSON: _extrapolate, MOMENTUM: _roll}
+        for phase, piece in pieces.items():
+            take = lambda outcome, piece=piece: piece(space, outcome[0], sample)
+            outcome = when(state.phase == phase, take, outcome)
+        (state, done), basis = outcome, outcome[0].basis
+        # The basis stays out of the schedule, whose branches would copy it.
+        advance = lambda state: schedule.advance(state, sample, vi.prox)
+        state = when(done, advance, state._replace(basis=None))
         return state._replace(
             basis=basis,
             step_size=jnp.where(state.base.step_size > 0, state.mean_step * state.typical, 0),
@@ -127,24 +121,29 @@ def _agraal_step(space: Space, state: State, sample: Sample) -> tuple[State, Arr
     return state, (state.left <= 0) | (restarts.look_due(epoch) & (state.credit > 0))
 
 
-def _average(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
-    return state, jnp.array(True)
-
-
 def _probe(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
     survey = scaling.observe(space, state.survey, state.best, state.query.t, sample)
     query = scaling.probe(space, survey, state.best, state.query.t, state.num_evals)
     return state._replace(survey=survey, query=query, left=state.left - 1), state.left <= 1
 
 
-def _count_gains(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
+def _extrapolate(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
+    basis, run, query = anderson.extrapolate(
+        space, state.basis, state.anderson, state.query, sample, state.best, state.skew
+    )
     gained = sample.merit < jnp.where(state.skew, 0.99 * state.mark, 0.9 * state.mark)
     state = state._replace(
+        basis=basis,
+        anderson=run,
+        query=query,
         mark=jnp.where(gained, sample.merit, state.mark),
         idle=jnp.where(gained, 0, state.idle + 1),
         left=state.left - 1,
     )
-    return state, (state.left <= 0) | (state.idle >= _PATIENCE) | _lost(state, sample)
+    # A skew run earns 100 more steps for each halving, since its basis cannot be had again cheaply.
+    earned = jnp.where(state.skew, 100 * jnp.log2(_tree.ratio(state.reference, state.merit, 1)), 0)
+    spent = state.left.astype(earned.dtype) + earned <= 0
+    return state, spent | (state.idle >= _PATIENCE) | _lost(state, sample)
 
 
 def _roll(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
