@@ -88,7 +88,12 @@ def transport(seed: int, n: int = 20) -> Problem:
 
 def quadratic_program(seed: int, m: int = 80, n: int = 120) -> Problem:
     rng = np.random.default_rng(seed)
-    args = (_spectrum(rng, n, 100), rng.normal(size=n), rng.normal(size=(m, n)), rng.uniform(size=m))
+    args = (
+        _spectrum(rng, n, 100),
+        rng.normal(size=n),
+        rng.normal(size=(m, n)),
+        rng.uniform(size=m),
+    )
     prox = gj.prox.blocks((None, gj.prox.nonnegative()))
     return _problem(_lagrangian, (np.zeros(n), np.zeros(m)), args, prox)
 
@@ -123,7 +128,9 @@ def unscaled_nnls(seed: int, m: int = 300, n: int = 100) -> Problem:
 
 def total_variation(seed: int, side: int = 48) -> Problem:
     def gradient(u: Any) -> Any:
-        return jnp.stack([jnp.diff(u, axis=0, append=u[-1:]), jnp.diff(u, axis=1, append=u[:, -1:])])
+        return jnp.stack(
+            [jnp.diff(u, axis=0, append=u[-1:]), jnp.diff(u, axis=1, append=u[:, -1:])]
+        )
 
     def operator(z: Any, noisy: Any) -> Any:
         jumps, pull = jax.vjp(gradient, z[0])
@@ -141,7 +148,10 @@ def bellman(v: Any, transitions: Any, rewards: Any) -> Any:
 
 def value_iteration(seed: int, states: int = 200, actions: int = 5) -> Problem:
     rng = np.random.default_rng(seed)
-    args = (rng.dirichlet(np.full(states, 0.02), states * actions), rng.uniform(size=(states, actions)))
+    args = (
+        rng.dirichlet(np.full(states, 0.02), states * actions),
+        rng.uniform(size=(states, actions)),
+    )
     return _problem(lambda v, *args: v - bellman(v, *args), np.zeros(states), args)
 
 
@@ -156,7 +166,9 @@ def contact(seed: int, side: int = 50) -> Problem:
     a, b = np.random.default_rng(seed).uniform(-0.2, 0.2, 2)
     obstacle = 0.3 - 2 * ((x[:, None] - a) ** 2 + (x[None] - b) ** 2).ravel()
     args = (gj.sparse_matrix(_laplacian(side) * (side + 1) ** 2 / 4), np.ones(side**2))
-    return _problem(_affine, np.maximum(obstacle, 0), args, gj.prox.box(jnp.array(obstacle), np.inf))
+    return _problem(
+        _affine, np.maximum(obstacle, 0), args, gj.prox.box(jnp.array(obstacle), np.inf)
+    )
 
 
 def convection_diffusion(seed: int, side: int = 40) -> Problem:

@@ -25,6 +25,7 @@ from graal_jax._inputs import broadcast_prefix
 from graal_jax._node import Node, PyTree, static, wrap_functions
 
 _PIECES_PER_CORE = 8
+_CACHE_PER_CORE = 8 * 2**20
 _MEMORY_SHARE = 0.25
 
 
@@ -35,7 +36,7 @@ class _Size(Node):
 
 
 class _Job(Node):
-    """A function with its arguments, flattened into those that are mapped and those that are not."""
+    """A function with its arguments, flattened and split into the mapped and the shared."""
 
     fn: Callable[..., PyTree]
     mapped: list[Any]  # with the batch axis first, and None in the place of a shared leaf
@@ -99,7 +100,9 @@ def _job(fn: Any, in_axes: Any, chunk_size: int | None, args: Any, kwargs: Any) 
     leaves, structure = jax.tree.flatten((args, kwargs))
     in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
     unmapped = object()
-    marked = jax.tree.map(lambda a: unmapped if a is None else a, in_axes, is_leaf=lambda a: a is None)
+    marked = jax.tree.map(
+        lambda a: unmapped if a is None else a, in_axes, is_leaf=lambda a: a is None
+    )
     axes = jax.tree.leaves(broadcast_prefix((marked, 0), (args, kwargs), "in_axes"))
     mapped, shared = [], []
     for x, axis in zip(leaves, axes, strict=True):
@@ -143,7 +146,7 @@ def _fitting_chunk(job: _Job) -> int:
     pending = [jax.make_jaxpr(job.one)(first).jaxpr]
     while pending:
         jaxpr = pending.pop()
-        results = (v.aval for equation in jaxpr.eqns for v in equation.outvars)
+        results: Any = (v.aval for equation in jaxpr.eqns for v in equation.outvars)
         sizes += [math.prod(x.shape) * x.dtype.itemsize for x in results if hasattr(x, "dtype")]
         pending += jax.extend.core.subjaxprs(jaxpr)
     memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
@@ -185,13 +188,21 @@ def _over_cores(job: _Job) -> PyTree:
     program, data, _ = _compile.split(_piece, job, _Size(length), np.int32(0), np.int32(0))
     data = jax.device_put(data[:-2])
     # JAX's settings are local to a thread, so the program is compiled in this one.
-    compiled, x64 = program.lower(*data, np.int32(0), np.int32(0)).compile(), jax.config.jax_enable_x64
+    compiled, x64 = (
+        program.lower(*data, np.int32(0), np.int32(0)).compile(),
+        jax.config.jax_enable_x64,
+    )
 
     def work(start: int) -> PyTree:
         stop = min(start + length, job.size)
         with jax.enable_x64(x64):
             return jax.block_until_ready(compiled(*data, np.int32(start), np.int32(stop)))
 
-    with ThreadPoolExecutor(cores) as pool:
+    # Large instances would drive each other out of the cache, and XLA threads their kernels itself.
+    large = compiled.memory_analysis().temp_size_in_bytes > _CACHE_PER_CORE
+    pool = ThreadPoolExecutor(1 if large else cores)
+    try:
         pieces = list(pool.map(work, range(0, job.size, length)))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
     return _run(_join, pieces, _Size(job.size))

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.extend.core
+import jax.numpy as jnp
 import numpy as np
 
 from graal_jax._captures import Captures
@@ -54,7 +55,18 @@ class _Plan:
 _cached = functools.lru_cache(maxsize=_PROGRAMS_KEPT)(_Plan.compile)
 
 
-def split(fn: Callable[..., Any], *args: PyTree) -> tuple[Callable[..., Any], list[Any], list[Any]]:
+@functools.lru_cache(maxsize=256, typed=True)
+def _on_device(number: float, x64: bool, device: Any) -> jax.Array:
+    return jnp.asarray(number)
+
+
+def preload(data: list[Any]) -> list[Any]:
+    """Reuse the device's copies of Python numbers, whose transfer is much of a small call."""
+    setting = (jax.config.jax_enable_x64, jax.config.jax_default_device)
+    return [_on_device(x, *setting) if type(x) in (float, int) and x else x for x in data]
+
+
+def split(fn: Callable[..., Any], *args: PyTree) -> tuple[Any, list[Any], list[Any]]:
     """A program and the arrays on which it gives `fn(*args)`; and the arrays it closes over."""
     leaves, structure = jax.tree.flatten(args, is_leaf=lambda x: type(x) is Function)
     rest = {i: x for i, x in enumerate(leaves) if not _is_data(x)}

@@ -68,6 +68,7 @@ def check_args(args: Any) -> None:
 
 def conform(out: PyTree, like: PyTree, name: str) -> PyTree:
     """Check that `name` returned the structure and shapes of `like`, and cast it to its dtypes."""
+    structure: Any
     paths, structure = jax.tree.flatten_with_path(like)
     wanted = f"{name} must return the structure of z, {structure}, got {jax.tree.structure(out)}"
     try:
@@ -84,7 +85,7 @@ def conform(out: PyTree, like: PyTree, name: str) -> PyTree:
         if jnp.iscomplexobj(y) and not jnp.iscomplexobj(x):
             raise TypeError(f"{name} returned complex values for the real {place}: start complex")
         leaves.append(y.astype(x.dtype))
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def broadcast_prefix(prefix: PyTree, like: PyTree, name: str) -> PyTree:

@@ -18,8 +18,8 @@ from jax.interpreters import ad, batching, mlir
 
 from graal_jax._node import Node, is_traced, static
 
-_WIDEST = 16
-_CHUNK_COST = 6  # of adding a chunk into its row, in entries
+_WIDEST = 32
+_CHUNK_COST = 4  # of adding a chunk into its row, in entries
 
 
 class _Rows(Node):
@@ -114,9 +114,11 @@ class SparseMatrix(Node):
 
 def _pack(data: Any, row: np.ndarray, column: np.ndarray, shape: tuple[int, int]) -> _Rows:
     lengths = np.bincount(row, minlength=shape[0])
-    costs = {w: int((-(-lengths // w)).sum()) * (w + _CHUNK_COST) for w in (1, 2, 4, 8, _WIDEST)}
+    costs = {
+        w: int((-(-lengths // w)).sum()) * (w + _CHUNK_COST) for w in (1, 2, 4, 8, 16, _WIDEST)
+    }
     width, longest = min(costs, key=costs.__getitem__), max(int(lengths.max(initial=0)), 1)
-    if row.size == 0 or (longest <= 2 * _WIDEST and longest * shape[0] <= costs[width]):
+    if row.size == 0 or (longest <= _WIDEST and longest * shape[0] <= costs[width]):
         width, chunks, owners = longest, np.ones_like(lengths), np.zeros(0, np.int32)
         count = shape[0]
     else:
@@ -130,7 +132,7 @@ def _pack(data: Any, row: np.ndarray, column: np.ndarray, shape: tuple[int, int]
     order = np.argsort(row, kind="stable")
     offsets = (np.cumsum(chunks) - chunks) * width - (np.cumsum(lengths) - lengths)
     slots = np.repeat(offsets, lengths) + np.arange(row.size)
-    columns = np.zeros(count * width, np.uint16 if shape[1] < 2**16 else np.int32)
+    columns = np.zeros(count * width, np.int32)
     columns[slots] = column[order]
     if is_traced(data):
         values: Any = jnp.zeros(count * width, data.dtype).at[slots].set(data[order])

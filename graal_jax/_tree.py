@@ -138,22 +138,20 @@ def noise(like: PyTree, seed: Any) -> PyTree:
         for multiplier in (0x85EBCA6B, 0xC2B2AE35):  # the constants of MurmurHash3's mixer
             h = (h ^ (h >> 15)) * np.uint32(multiplier)
         out.append(((h >> 9).astype(real_dtype(leaf)) + 0.5) / 2**22 - 1)
-    return structure.unflatten(out)
+    return jax.tree.unflatten(structure, out)
 
 
 def ravel(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     """All entries as one vector in the widest dtype, and the inverse. One leaf keeps its shape."""
     leaves, structure = jax.tree.flatten(tree)
     if len(leaves) == 1:
-        return leaves[0], lambda x: structure.unflatten([x.reshape(leaves[0].shape)])
+        return leaves[0], lambda x: jax.tree.unflatten(structure, [x.reshape(leaves[0].shape)])
     dtype = np.result_type(*(x.dtype for x in leaves))
     ends = np.cumsum([x.size for x in leaves])[:-1]
 
     def unravel(vector: Array) -> PyTree:
         parts = zip(jnp.split(vector, ends), leaves, strict=True)
-        return structure.unflatten(
-            (p if jnp.iscomplexobj(x) else p.real).astype(x.dtype).reshape(x.shape)
-            for p, x in parts
-        )
+        cast = lambda p, x: (p if jnp.iscomplexobj(x) else p.real).astype(x.dtype)
+        return jax.tree.unflatten(structure, [cast(p, x).reshape(x.shape) for p, x in parts])
 
     return jnp.concatenate([x.astype(dtype).ravel() for x in leaves]), unravel

@@ -25,7 +25,7 @@ def __dir__() -> list[str]:
 
 
 class _State(NamedTuple):
-    count: Array
+    steps: Array
     solver: AGRAALState
     search: first_step.Search
     peak: Array  # the largest step size so far
@@ -128,7 +128,9 @@ def agraal(
 
             def settle(inner: AGRAALState, search: first_step.Search) -> tuple[Any, Any]:
                 step = jnp.minimum(search.estimate, _tree.scalar(max_step, z))
-                return inner._replace(step_size=step if init_step is None else search.estimate), search
+                return inner._replace(
+                    step_size=step if init_step is None else search.estimate
+                ), search
 
             def first() -> tuple[AGRAALState, first_step.Search]:
                 inner, search = fresh(z, Fz)
@@ -139,15 +141,19 @@ def agraal(
 
             def trial() -> tuple[AGRAALState, first_step.Search]:
                 inner = state.solver
-                return settle(inner, first_step.observe(space, state.search, inner.z, inner.Fz, z, Fz))
+                return settle(
+                    inner, first_step.observe(space, state.search, inner.z, inner.Fz, z, Fz)
+                )
 
             def step() -> tuple[AGRAALState, first_step.Search]:
-                inner = state.solver if vi is None else state.solver._replace(Fz=vi.F(state.solver.z))
+                inner = (
+                    state.solver if vi is None else state.solver._replace(Fz=vi.F(state.solver.z))
+                )
                 new = solver._accept(space, inner, z, Fz)
                 kept = _tree.where(new.num_rejected > inner.num_rejected, state.solver.Fz, new.Fz)
                 return new._replace(Fz=kept), state.search
 
-            phase = jnp.where(state.count == 0, 0, jnp.where(state.search.done, 2, 1))
+            phase = jnp.where(state.steps == 0, 0, jnp.where(state.search.done, 2, 1))
             new, search = lax.switch(phase, (first, trial, step))
             length = jnp.where(search.done, new.step_size, search.trial)
             target = space.descend(new.z_bar, new.Fz, length)
@@ -175,5 +181,6 @@ def _monitor(old: _State, new: AGRAALState, search: first_step.Search) -> _State
             RuntimeWarning,
             stacklevel=3,
         )
-    peaks = _tree.where(record, (step, gradient), (old.peak, old.peak_gradient))
-    return _State(optax.safe_increment(old.count), new, search, *peaks, old.collapsed | collapsed)
+    peak, at_peak = _tree.where(record, (step, gradient), (old.peak, old.peak_gradient))
+    steps = jnp.asarray(optax.safe_increment(old.steps))
+    return _State(steps, new, search, peak, at_peak, old.collapsed | collapsed)

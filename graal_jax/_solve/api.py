@@ -1,8 +1,8 @@
 """`solve`: check the inputs, run the loop under `jit`, and build the solution."""
 
+import inspect
 import math
 import operator
-import inspect
 import os
 import warnings
 from collections.abc import Callable
@@ -13,8 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from graal_jax import _compile, _inputs, _tree
-from graal_jax._node import Conditions, Node, PyTree, all_hold, is_traced, not_negative
-from graal_jax._node import require_scalar, static
+from graal_jax._node import (
+    Conditions,
+    Node,
+    PyTree,
+    all_hold,
+    is_traced,
+    not_negative,
+    require_scalar,
+    static,
+)
 from graal_jax._solve import derivative, loop
 from graal_jax._solve.constraints import Constraints
 from graal_jax._solve.loop import Options, State
@@ -95,10 +103,11 @@ def solve(
     program, data, captured = _compile.split(
         _solve, VI(F, args, prox), z0, solver, request, state, record, constraints
     )
-    sol = program(*data)
+    eager = _compile.is_eager()
+    sol = program(*(_compile.preload(data) if eager else data))
     if not jax.config.jax_enable_x64 and any(_is_double(x) for x in (*data, *captured)):
         sol = sol._replace(_narrowed=np.True_)
-    if _compile.is_eager() and not sol.converged and request.expects_convergence():
+    if eager and request.expects_convergence() and not sol.converged:
         _warn(sol.message)
     return sol
 

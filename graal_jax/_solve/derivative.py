@@ -20,15 +20,19 @@ from graal_jax._solvers.base import VI
 from graal_jax.prox._base import apply
 
 
-def _closure(fn: Callable[..., PyTree], *example: PyTree) -> tuple[Callable[..., PyTree], list[Any]]:
-    """`fn` as a function of all the arrays it closes over and of its arguments; and those arrays."""
+def _closure(
+    fn: Callable[..., PyTree], *example: PyTree
+) -> tuple[Callable[..., PyTree], list[Any]]:
+    """`fn` with the arrays that it closes over as a first argument, and those arrays."""
     closed, shape = jax.make_jaxpr(fn, return_shape=True)(*example)
     # The arrays become inputs, so that the jaxpr, which outlives this trace, holds none of them.
     inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
     jaxpr, structure = closed.jaxpr.replace(constvars=[], invars=inputs), jax.tree.structure(shape)
 
     def converted(captured: list[Any], *args: PyTree) -> PyTree:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, [], *captured, *jax.tree.leaves(args)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, [], *captured, *jax.tree.leaves(args))
+        )
 
     return converted, list(closed.consts)
 

@@ -61,7 +61,9 @@ def _iterative(matvec: Matvec, b: Array) -> tuple[Array, Array]:
 
     def gmres(r: Array) -> Array:
         restart = 40 if b.size <= 100_000 else 20
-        return krylov.gmres(A, r, tol=tol, restart=restart, maxiter=1, solve_method="incremental")[0]
+        return krylov.gmres(A, r, tol=tol, restart=restart, maxiter=1, solve_method="incremental")[
+            0
+        ]
 
     def normal(r: Array) -> Array:
         limit = min(20 * b.size, 50_000)
@@ -73,7 +75,8 @@ def _iterative(matvec: Matvec, b: Array) -> tuple[Array, Array]:
             new = x + miss * method((target - A(x)) / miss)
             left = _tree.safe_norm(target - A(new))
             count = jnp.where(left < gain * miss, count + 1, _MOST_CYCLES)
-            return *_tree.where(left < miss, (new, left), (x, miss)), count
+            x, miss = _tree.where(left < miss, (new, left), (x, miss))
+            return x, miss, count
 
         going = lambda carry: (carry[1] > goal) & (carry[2] < _MOST_CYCLES)
         return lax.while_loop(going, cycle, (x, miss, jnp.int32(0)))[:2]

@@ -128,7 +128,9 @@ class Driver:
 
         def going(inner: tuple[Any, Array, Array, Any]) -> Array:
             solver, steps, measure, _ = inner
-            return (steps < until) & (solver.step_size > 0) & ~self.nominated(state, solver, measure)
+            return (
+                (steps < until) & (solver.step_size > 0) & ~self.nominated(state, solver, measure)
+            )
 
         def step(inner: tuple[Any, Array, Array, Any]) -> tuple[Any, Array, Array, Any]:
             old, steps, _, history = inner
@@ -165,7 +167,9 @@ class Driver:
             needed = alive & (self.nominated(state, solver, measure) | (stuck & ~overflowing))
         skip = lambda *_: tolerance.Verdict(jnp.array(False), jnp.ones_like(measure), jnp.int32(0))
         verdict = lax.cond(needed, self.rule.confirm, skip, self.point(solver), needed, stuck)
-        retry = measure * jnp.where(verdict.excess > 1.4, jnp.maximum(0.7 / verdict.excess, 0.01), 0.5)
+        retry = measure * jnp.where(
+            verdict.excess > 1.4, jnp.maximum(0.7 / verdict.excess, 0.01), 0.5
+        )
         state = state._replace(
             num_probes=state.num_probes + verdict.num_evals,
             retry=jnp.where(needed & ~verdict.passed, retry, state.retry),

@@ -84,7 +84,9 @@ class Explicit(NamedTuple):
         # shows an F that is lost beside z, and steps near 1 round differently in the prox.
         root = float(jnp.finfo(jnp.float32 if _tree.is_single(z) else jnp.float64).max) ** 0.8
         longest = root / jnp.maximum(_tree.norm(Fz), 1)
-        long = jnp.maximum(jnp.minimum(_tree.ratio(16 * rounding, self.threshold, longest), longest), 1)
+        long = jnp.maximum(
+            jnp.minimum(_tree.ratio(16 * rounding, self.threshold, longest), longest), 1
+        )
         near = lambda t: jnp.where(positive, _tree.scalar(t, z), 1)
         steps = jnp.stack([near(1), near(1), near(1), near(0.7), near(1.3), long])
         signs = jnp.array([0, 1, -1, 0, 0, 0], steps.dtype)
@@ -149,7 +151,9 @@ class Default(NamedTuple):
         r = _tree.safe_norm(self.vi.residual(z, Fz, t))
         allowed = accuracy * size + jnp.where(stalled & (dF > 0), 4 * eps * t * force, 0)
         # Iterates that run off make |z| large and prove nothing, unless the residual fell too.
-        fallen = jnp.where(stalled, 1e3, _tree.scalar(1e2, z)) * default_accuracy(z) * self.start.slope
+        fallen = (
+            jnp.where(stalled, 1e3, _tree.scalar(1e2, z)) * default_accuracy(z) * self.start.slope
+        )
         allowed = jnp.minimum(allowed, jnp.maximum(t * fallen, 2 * accuracy * self.start.size))
 
         # A norm hides rows of F that are on a smaller scale, so free rows are tested one by one.

@@ -101,7 +101,7 @@ def operators(spec: Any, z: PyTree, name: str) -> tuple[PyTree, PyTree]:
     leaves, structure = jax.tree.flatten(z)
     pairs = map(leaf, jax.tree.leaves(broadcast_prefix(spec, z, name)), leaves)
     forward, inverse = zip(*pairs, strict=True)
-    return structure.unflatten(forward), structure.unflatten(inverse)
+    return jax.tree.unflatten(structure, forward), jax.tree.unflatten(structure, inverse)
 
 
 def _signed(w: Any) -> Any:
@@ -143,7 +143,7 @@ def check(spec: Any, name: str) -> None:
         w = np.asarray(w)
         if not np.isfinite(w).all() or not ((w.real > 0).all() or _is_definite(w)):
             raise ValueError(
-                f"{name} must be positive: positive numbers, or a symmetric positive definite matrix"
+                f"{name} must be positive numbers, or a symmetric positive definite matrix"
             )
 
 

@@ -1,5 +1,6 @@
 """A problem packed up, ready to solve."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -32,7 +33,9 @@ class Problem(Node):
 
     def solve(self, **options: Any) -> Solution:
         """Solve it, with any options of `solve`. `z0=` replaces the start."""
-        return solve(self.operator, **{"z0": self.z0, "args": self.args, "prox": self.prox} | options)
+        return solve(
+            self.operator, **{"z0": self.z0, "args": self.args, "prox": self.prox} | options
+        )
 
 
 def as_key(key: Any) -> Array:
@@ -43,6 +46,8 @@ def as_key(key: Any) -> Array:
 
 def as_matrix(A: Any, name: str) -> Array | SparseMatrix:
     """A dense array, or any sparse matrix packed for fast products."""
+    if hasattr(A, "tocoo") and 3 * A.nnz > math.prod(A.shape):
+        A = A.toarray()  # no larger than the two packed copies, and several times faster
     if isinstance(A, SparseMatrix) or hasattr(A, "tocoo") or hasattr(A, "nse"):
         return sparse_matrix(A)
     A = as_point(A, name)

@@ -9,7 +9,16 @@ from jax import Array
 from graal_jax import _tree
 from graal_jax._inputs import lists_to_arrays
 from graal_jax._node import PyTree, wrap_functions
-from graal_jax.prox._base import Prox, ProxFn, apply, in_metric, is_diagonal, is_function, pool, scaled
+from graal_jax.prox._base import (
+    Prox,
+    ProxFn,
+    apply,
+    in_metric,
+    is_diagonal,
+    is_function,
+    pool,
+    scaled,
+)
 
 
 def _is_block(x: Any) -> bool:
@@ -20,6 +29,7 @@ class Blocks(Prox):
     proxes: PyTree
 
     def _each(self, fn: Callable[..., PyTree], v: PyTree, *others: PyTree) -> PyTree:
+        structure: Any
         proxes, structure = jax.tree.flatten(self.proxes, is_leaf=_is_block)
         if isinstance(self.proxes, list | tuple) and type(v) in (list, tuple):
             proxes, structure = jax.tree.flatten(type(v)(self.proxes), is_leaf=_is_block)

@@ -1,5 +1,6 @@
 """Proxes that act on each entry alone."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -8,16 +9,18 @@ import numpy as np
 from jax import Array
 
 from graal_jax import _tree
-from graal_jax._inputs import lists_to_arrays, spread
+from graal_jax._inputs import broadcast_prefix, lists_to_arrays, spread
 from graal_jax._node import Conditions, PyTree, describe, not_negative, require, static
 from graal_jax.prox._base import ProxFn, Weighted, require_real
 
 
 def _pairs(a: PyTree, b: PyTree) -> list[tuple[Any, Any]]:
     """Matching leaves of two trees, one of which is a prefix of the other."""
-    if jax.tree.structure(a).num_nodes < jax.tree.structure(b).num_nodes:
+    with contextlib.suppress(ValueError):
         a = jax.tree.broadcast(a, b)
-    return list(zip(jax.tree.leaves(a), jax.tree.leaves(jax.tree.broadcast(b, a)), strict=True))
+    return list(
+        zip(jax.tree.leaves(a), jax.tree.leaves(broadcast_prefix(b, a, "upper")), strict=True)
+    )
 
 
 class Box(Weighted):

@@ -45,7 +45,9 @@ def _level(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
         others = lambda x: x[None].swapaxes(0, axes[0] + 1)
         support = others(key) >= key[None]
         all_keys, all_scales = (jnp.broadcast_to(others(x), support.shape) for x in (key, scale))
-        return jnp.max(bound(support, all_keys, all_scales, total[None], (0,))[0], axes, keepdims=True)
+        return jnp.max(
+            bound(support, all_keys, all_scales, total[None], (0,))[0], axes, keepdims=True
+        )
 
     def narrow(carry: tuple[Array, Array]) -> tuple[Array, Array]:  # Michelot's method
         level = bound(key >= carry[0], key, scale, total, axes)

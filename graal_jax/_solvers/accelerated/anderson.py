@@ -24,7 +24,7 @@ class Basis(NamedTuple):
 class Run(NamedTuple):
     w: PyTree  # the last query
     residual: PyTree  # its scaled residual
-    count: Array  # pairs since the basis started afresh
+    pairs: Array  # since the basis started afresh
 
 
 def empty(z: PyTree, memory: int) -> Basis:
@@ -51,7 +51,7 @@ def extrapolate(
 ) -> tuple[Basis, Run, Query]:
     """Take in the sample at `query`, and propose the next."""
     memory = len(jax.tree.leaves(basis)[0])
-    count = jnp.where(~skew & (run.count >= memory), 0, run.count)
+    count = jnp.where(~skew & (run.pairs >= memory), 0, run.pairs)
     slot, index = count % memory, jnp.arange(memory, dtype=jnp.int32)
     residual = space.up(sample.residual)
 
@@ -62,9 +62,11 @@ def extrapolate(
     length = _tree.norm(fresh)
     independent = length > (1e-4 if _tree.is_single(fresh) else 1e-7) * _tree.norm(change)
     # A plain step may raise the residual and still teach something; an extrapolation may not.
-    sound = jnp.isfinite(sample.merit) & ((sample.merit <= 3 * best.merit) | (run.count == 0))
+    sound = jnp.isfinite(sample.merit) & ((sample.merit <= 4 * best.merit) | (run.pairs == 0))
     usable = sound & independent
-    unit = lambda x: _tree.where(usable, _tree.scale(_tree.ratio(1, length), x), _tree.zeros_like(x))
+    unit = lambda x: _tree.where(
+        usable, _tree.scale(_tree.ratio(1, length), x), _tree.zeros_like(x)
+    )
     fresh, move = unit(fresh), unit(move)
 
     weights = jnp.where(usable & held, _coordinates(basis.changes, residual), 0)
@@ -72,7 +74,7 @@ def extrapolate(
     rest = _tree.add_scaled(_without(residual, weights, basis.changes), -newest, fresh)
     w = _tree.add_scaled(_without(query.w, weights, basis.moves), -newest, move)
     # For a skew F the residual stands still every other step, and would repeat its direction.
-    rest = _tree.add_scaled(rest, jnp.where(skew, _tree.norm(rest), 0), fresh)
+    rest = _tree.add_scaled(rest, jnp.where(skew, 1.5 * _tree.norm(rest), 0), fresh)
     onward = Query(_tree.add_scaled(w, -query.t, space.up(rest)), query.t)
     kept = Run(query.w, residual, jnp.where(usable, count + 1, 0))
     # Writing last, through a dependence on what was read, lets XLA update the basis in place.

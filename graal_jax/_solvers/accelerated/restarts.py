@@ -1,6 +1,6 @@
 """Restart from the ergodic average, which cancels the rotation of a game.
 
-The three restart tests and their constants are those of PDLP (Applegate et al., arXiv:2106.04756),
+The three restart tests follow PDLP (Applegate et al., arXiv:2106.04756),
 as is the balancing of blocks by how far each has moved.
 """
 
@@ -23,7 +23,7 @@ class Epoch(NamedTuple):
     z: PyTree  # their mean, weighted by step size
     subgradient: PyTree  # likewise
     weight: Array
-    count: Array
+    steps: Array
     reference: Array  # the merit at the origin
     previous: Array  # the merit at the last look at the mean
     latest: Array  # the merit of the last step
@@ -42,12 +42,12 @@ def include(epoch: Epoch, sample: Sample, step: Array) -> Epoch:
         weight=epoch.weight + step,
         latest=sample.merit,
     )
-    return _tree.where(jnp.isfinite(sample.merit), new, epoch)._replace(count=epoch.count + 1)
+    return _tree.where(jnp.isfinite(sample.merit), new, epoch)._replace(steps=epoch.steps + 1)
 
 
 def look_due(epoch: Epoch) -> Array:
     """A look costs an evaluation, so they thin out as the epoch lengthens."""
-    return (epoch.count >= 20) & (epoch.count % (10 * jnp.maximum(epoch.count // 80, 1)) == 0)
+    return (epoch.steps >= 20) & (epoch.steps % (10 * jnp.maximum(epoch.steps // 80, 1)) == 0)
 
 
 def mean(space: Space, epoch: Epoch, t: Array) -> Query:
@@ -57,7 +57,7 @@ def mean(space: Space, epoch: Epoch, t: Array) -> Query:
 def restart_due(epoch: Epoch, merit: Array, total_steps: Array) -> Array:
     sufficient = merit < 0.2 * epoch.reference
     levelled = (merit < 0.8 * epoch.reference) & (merit > epoch.previous)
-    return sufficient | levelled | (epoch.count > total_steps // 11 * 4)
+    return sufficient | levelled | (epoch.steps > total_steps // 8)
 
 
 def balance(space: Space, epoch: Epoch, z: PyTree, prox: ProxFn | None) -> PyTree:
@@ -74,4 +74,4 @@ def balance(space: Space, epoch: Epoch, z: PyTree, prox: ProxFn | None) -> PyTre
     logs = jnp.where(moved, 0.5 * jnp.clip(logs - level, -2, 2), 0)
     leaves, structure = jax.tree.flatten(space.root)
     filled = (jnp.full_like(x, log) for x, log in zip(leaves, logs, strict=True))
-    return pool(prox, structure.unflatten(filled))
+    return pool(prox, jax.tree.unflatten(structure, filled))

@@ -39,7 +39,9 @@ def begin(space: Space, centre: Sample, t: Array) -> Survey:
 
 def probe(space: Space, survey: Survey, centre: Sample, t: Array, seed: Array) -> Query:
     noise = jax.tree.map(lambda u, x: u.astype(x.dtype), _tree.noise(centre.z, seed), centre.z)
-    return Query(_tree.add_scaled(space.preimage(centre, t).w, 3**0.5 * survey.reach, space.up(noise)), t)
+    return Query(
+        _tree.add_scaled(space.preimage(centre, t).w, 3**0.5 * survey.reach, space.up(noise)), t
+    )
 
 
 def observe(space: Space, survey: Survey, centre: Sample, t: Array, sample: Sample) -> Survey:
@@ -50,7 +52,9 @@ def observe(space: Space, survey: Survey, centre: Sample, t: Array, sample: Samp
     lengths = jnp.sqrt(_tree.inner(u, u) * _tree.inner(f, f))
     sums = jnp.stack([jnp.abs(one - other), jnp.abs(one + other), _tree.inner(u, f), lengths])
     grow = lambda total, x: jax.tree.map(lambda a, b: a + jnp.abs(b) ** 2, total, x)
-    new = Survey(survey.reach, grow(survey.moves, u), grow(survey.changes, f), (u, f), survey.sums + sums)
+    new = Survey(
+        survey.reach, grow(survey.moves, u), grow(survey.changes, f), (u, f), survey.sums + sums
+    )
     return _tree.where(jnp.isfinite(lengths), new, survey)
 
 

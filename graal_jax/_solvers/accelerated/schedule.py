@@ -33,7 +33,9 @@ def _disturb(state: State, to: Sample, logs: PyTree = None, step: Array | None =
     base = state.base._replace(z=to.z, z_bar=to.z, Fz=to.Fz, theta=jnp.ones_like(to.merit))
     if logs is not None:
         # One factor keeps the metric in range, since a clip could split what must stay uniform.
-        room = (12 if _tree.is_single(to.z) else 40) - _tree.largest(jax.tree.map(jnp.log, state.root))
+        room = (12 if _tree.is_single(to.z) else 40) - _tree.largest(
+            jax.tree.map(jnp.log, state.root)
+        )
         share = jnp.clip(_tree.ratio(room, _tree.largest(logs)), 0.01, 0.5)
         root = _tree.multiply(jax.tree.map(jnp.exp, _tree.scale(share, logs)), state.root)
         typical = _tree.ratio(_tree.size(root), _tree.total(jax.tree.map(lambda r: r**-2, root)), 1)
@@ -46,7 +48,9 @@ def _disturb(state: State, to: Sample, logs: PyTree = None, step: Array | None =
 
 def _new_stretch(state: State, length: Array | int) -> State:
     length = jnp.int32(length)
-    return state._replace(phase=jnp.int32(AGRAAL_STEP), stretch=length, left=length, idle=0 * length)
+    return state._replace(
+        phase=jnp.int32(AGRAAL_STEP), stretch=length, left=length, idle=0 * length
+    )
 
 
 def _after_stretch(state: State) -> State:
@@ -73,7 +77,9 @@ def _after_average(state: State, sample: Sample, prox: ProxFn | None) -> State:
         return _disturb(state, to, _tree.scale(state.skew, logs))
 
     go_on = lambda: state._replace(epoch=epoch._replace(previous=merit))
-    return _after_stretch(lax.cond(restarts.restart_due(epoch, merit, base.num_evals), restart, go_on))
+    return _after_stretch(
+        lax.cond(restarts.restart_due(epoch, merit, base.num_evals), restart, go_on)
+    )
 
 
 def _after_survey(state: State, prox: ProxFn | None) -> State:
@@ -92,7 +98,9 @@ def _after_survey(state: State, prox: ProxFn | None) -> State:
 
 def _after_extrapolation(state: State) -> State:
     was_anderson = state.phase == ANDERSON
-    won = state.merit < jnp.where(was_anderson, 0.5 * state.reference, state.reference)
+    # A small gain from Anderson sends a symmetric problem on to momentum.
+    bar = jnp.where(state.skew, 0.9 * state.reference, 0.5 * state.reference)
+    won = state.merit < jnp.where(was_anderson, bar, state.reference)
     longer = jnp.minimum(2 * state.stretch, jnp.maximum(100, state.num_evals // 4))
     length = state.momentum_length
     length = jnp.where(won, jnp.maximum(100, state.num_evals // 2), length // 2)
@@ -143,7 +151,9 @@ def _begin(state: State, new_stretch: Array) -> State:
         return state._replace(survey=survey, query=query, left=jnp.int32(scaling.PROBES))
 
     def extrapolate() -> State:
-        run, query = anderson.begin(space, best, jnp.where(state.skew, state.mean_step, 2 * state.mean_step))
+        run, query = anderson.begin(
+            space, best, jnp.where(state.skew, 0.6 * state.mean_step, 2 * state.mean_step)
+        )
         left = jnp.where(state.skew, 3 * state.num_evals, state.next_survey - state.num_evals)
         left = jnp.maximum(left, 50)
         return trial._replace(anderson=run, query=query, left=left)

@@ -10,13 +10,20 @@ from graal_jax import _tree
 from graal_jax._node import PyTree, static
 from graal_jax._solvers.accelerated import anderson, momentum, restarts, scaling, schedule
 from graal_jax._solvers.accelerated.space import Sample, Space
-from graal_jax._solvers.accelerated.state import AGRAAL_STEP, ANDERSON, AVERAGE, MOMENTUM, PROBE, AcceleratedState
-from graal_jax._tree import when
+from graal_jax._solvers.accelerated.state import (
+    AGRAAL_STEP,
+    ANDERSON,
+    AVERAGE,
+    MOMENTUM,
+    PROBE,
+    AcceleratedState,
+)
 from graal_jax._solvers.agraal import AGRAAL
 from graal_jax._solvers.base import VI, Solver
+from graal_jax._tree import when
 
 _BASE = AGRAAL()
-_PATIENCE = 30
+_PATIENCE = 25
 State = AcceleratedState
 
 
@@ -28,7 +35,8 @@ class Accelerated(Solver):
     evaluations, at more arithmetic for each.
 
     Args:
-        memory: The window of Anderson extrapolation. The state holds `2 * memory + 21` arrays like z.
+        memory: The window of Anderson extrapolation. The state holds about `2 * memory + 25`
+            arrays like z.
 
     >>> scales = jnp.logspace(-3, 3, 50)
     >>> sol = gj.solve(lambda z: scales * (z - 1), jnp.zeros(50), solver=gj.Accelerated())
@@ -109,7 +117,7 @@ class Accelerated(Solver):
 def _agraal_step(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
     base = _BASE._accept(space, state.base, sample.z, sample.Fz)
     epoch = restarts.include(state.epoch, sample, state.query.t)
-    share = jnp.maximum(1 / epoch.count.astype(base.step_size.dtype) / 4, 0.05)
+    share = jnp.maximum(1 / epoch.steps.astype(base.step_size.dtype) / 4, 0.05)
     mean_step = state.mean_step + share * (base.step_size - state.mean_step)
     state = state._replace(
         base=base,

@@ -1,0 +1,36 @@
+"""Parse the command line, and turn a failure into one line and an exit code."""
+
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+
+import jax
+
+import graal_jax as gj
+from graal_jax._cli import balls, experiments, logistic
+from graal_jax._cli.options import Failure, Parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = Parser(prog="graal-jax", description=gj.__doc__)
+    parser.add_argument("--version", action="version", version=f"graal-jax {gj.__version__}")
+    commands = parser.add_subparsers(required=True, dest="command", metavar="COMMAND")
+    for command in (balls, logistic, experiments):
+        command.register(commands)
+    options = parser.parse_args(argv)
+    try:
+        with jax.enable_x64(True), warnings.catch_warnings():
+            warnings.simplefilter("ignore", gj.ConvergenceWarning)  # the commands report it
+            options.run(options)
+    except (Failure, ImportError, OSError, MemoryError, jax.errors.JaxRuntimeError) as error:
+        cause = " ".join(str(error).split()) or type(error).__name__
+        print(f"graal-jax: error: {cause}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def run() -> None:
+    # Python's own handler would wait for a compiled loop to end.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    sys.exit(main())
