@@ -55,7 +55,7 @@ class _Plan:
 _cached = functools.lru_cache(maxsize=_PROGRAMS_KEPT)(_Plan.compile)
 
 
-@functools.lru_cache(maxsize=256, typed=True)
+@functools.lru_cache(maxsize=16, typed=True)
 def _on_device(number: float, x64: bool, device: Any) -> jax.Array:
     return jnp.asarray(number)
 

@@ -98,6 +98,7 @@ def solve(
     if inequalities is not None or equalities is not None:
         constraints = Constraints(inequalities, equalities)
     z0, args = _inputs.lists_to_arrays(z0), _inputs.lists_to_arrays(args)
+    solver._check(z0)
     record = history if callable(history) else None
 
     program, data, captured = _compile.split(

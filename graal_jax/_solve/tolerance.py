@@ -14,6 +14,7 @@ from jax import Array, lax
 from graal_jax import _tree
 from graal_jax._node import Node, PyTree
 from graal_jax._solvers.base import VI
+from graal_jax.prox._base import rounding
 
 
 class Start(Node):
@@ -63,6 +64,7 @@ class Explicit(NamedTuple):
     """The residual at step 1 is at most `threshold`."""
 
     vi: VI
+    start: Start
     threshold: Array
 
     def measure(self, point: Point) -> Array:
@@ -74,48 +76,41 @@ class Explicit(NamedTuple):
     def confirm(self, point: Point, needed: Array, stalled: Array) -> Verdict:
         """Rule out a residual that rounding has lost or cancelled."""
         z, Fz, step = point
-        rounding = _tree.eps(z) * _tree.norm(z)
+        size, force = _tree.norm(z), _tree.norm(Fz)
         positive = self.threshold > 0
-        near_floor = needed & positive & (self.threshold < 16 * rounding / step)
-        count = jnp.where(near_floor, jnp.int32(4), 0)
+        floor = _tree.eps(z) * (size / step + force + self.start.slope)
+        # Far below the likely floor, a zero is more often luck, and takes more samples to trust.
+        count = jnp.where(self.threshold < floor / 2, jnp.int32(24), 2)
+        count = jnp.where(needed & positive & (self.threshold < 8 * floor), count, 0)
         error = self._rounding_in_F(point, count)
+        # A tolerance of zero asks for an exact zero, which must then survive a long step too.
+        long = jnp.maximum(jnp.minimum(_tree.ratio(size, force, size), 1e30), 1)
+        second = jnp.where(positive, 1, long)
 
-        # The residual at step t, over max(t, 1), is a lower bound on that at step 1. A long step
-        # shows an F that is lost beside z, and steps near 1 round differently in the prox.
-        root = float(jnp.finfo(jnp.float32 if _tree.is_single(z) else jnp.float64).max) ** 0.8
-        longest = root / jnp.maximum(_tree.norm(Fz), 1)
-        long = jnp.maximum(
-            jnp.minimum(_tree.ratio(16 * rounding, self.threshold, longest), longest), 1
-        )
-        near = lambda t: jnp.where(positive, _tree.scalar(t, z), 1)
-        steps = jnp.stack([near(1), near(1), near(1), near(0.7), near(1.3), long])
-        signs = jnp.array([0, 1, -1, 0, 0, 0], steps.dtype)
+        def bound(i: Array, worst: Array) -> Array:
+            t = jnp.where(i == 0, 1, second)
+            r = self.vi.residual(z, _tree.add_scaled(Fz, 1 - 2 * i, error), t)
+            return jnp.maximum(worst, _tree.safe_norm(r))
 
-        def bound(case: tuple[Array, Array]) -> Array:
-            r = self.vi.residual(z, _tree.add_scaled(Fz, case[1], error), case[0])
-            return _tree.safe_norm(r) / jnp.maximum(case[0], 1)
-
-        bounds = lax.map(bound, (steps, signs))
-        worst = jnp.max(jnp.where(bounds > bounds[0], bounds, bounds[0]))
+        worst = _probes(jnp.int32(2), bound, jnp.zeros_like(step))
+        worst += jnp.where(positive, _tree.norm(rounding(self.vi.prox, z)), 0)
         return Verdict(worst <= self.threshold, _tree.ratio(worst, self.threshold, 1), count)
 
     def _rounding_in_F(self, point: Point, count: Array) -> PyTree:
-        """A sample of F's rounding error: second differences over a few units in the last place."""
+        """Samples of F's rounding error: second differences over a few units in the last place."""
         z, Fz, _ = point
 
         def probe(i: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-            second, error = carry
-            reach = _tree.scale(32 * _tree.eps(z), _tree.multiply(_tree.noise(z, i // 2), z))
-            middle = _tree.add(z, reach)
-            far = self.vi.into_domain(_tree.towards(z, 2, middle))
+            reach = _tree.scale(64 * _tree.eps(z), _tree.multiply(_tree.noise(z, i // 2), z))
+            far = self.vi.into_domain(_tree.towards(z, 2, _tree.add(z, reach)))
             first = i % 2 == 0
             change = _tree.sub(self.vi.F(_tree.where(first, far, _tree.towards(z, 0.5, far))), Fz)
-            second = _tree.where(first, change, _tree.add_scaled(second, -2, change))
-            keep = first | ~(_tree.norm(second) > _tree.norm(error))
-            return second, _tree.where(keep, error, second)
+            sample = _tree.add_scaled(change, -0.5, carry[0])
+            larger = lambda new, old: jnp.where(~first & (jnp.abs(new) > jnp.abs(old)), new, old)
+            return change, jax.tree.map(larger, sample, carry[1])
 
         zero = _tree.zeros_like(z)
-        return _tree.scale(6**-0.5, _probes(count, probe, (zero, zero))[1])
+        return _tree.scale(0.5, _probes(count, probe, (zero, zero))[1])
 
 
 def default_accuracy(z: PyTree) -> float:
@@ -147,7 +142,9 @@ class Default(NamedTuple):
 
         # Measure at 1 / L from the probes: the solver's own step may have collapsed.
         force = _tree.norm(Fz)
-        t = jnp.where(dF > 0, _tree.ratio(dz, dF), jnp.maximum(step, _tree.ratio(size, force)))
+        # If F is flat, take a step that would move z by its own size.
+        flat = _tree.ratio(size, jnp.maximum(force, slope(self.vi, point)), step / eps**2)
+        t = jnp.where(dF > 0, _tree.ratio(dz, dF), jnp.maximum(step, jnp.minimum(flat, 1e30)))
         r = _tree.safe_norm(self.vi.residual(z, Fz, t))
         allowed = accuracy * size + jnp.where(stalled & (dF > 0), 4 * eps * t * force, 0)
         # Iterates that run off make |z| large and prove nothing, unless the residual fell too.
@@ -189,4 +186,4 @@ def choose(vi: VI, start: Start, tol: Any, rtol: Any) -> Tolerance:
         return Default(vi, start)
     absolute, relative = (_tree.scalar(0 if x is None else x, start.size) for x in (tol, rtol))
     initial = jnp.where(jnp.isfinite(start.residual), start.residual, 0)
-    return Explicit(vi, jnp.maximum(absolute, relative * initial))
+    return Explicit(vi, start, jnp.maximum(absolute, relative * initial))

@@ -147,9 +147,13 @@ class AGRAAL(Solver):
         for name in ("metric", "inner", "metric_prox"):
             if (value := getattr(self, name)) is not None:
                 self.__dict__[name] = wrap_functions(lists_to_arrays(value))
-        metrics.check(self.metric, "metric")
-        metrics.check(self.inner, "inner")
+        self._check(None)
         super().__post_init__()
+
+    def _check(self, z0: PyTree) -> None:
+        for name in ("metric", "inner"):
+            if (value := getattr(self, name)) is not None:
+                metrics.check(value, name, z0)
 
     def _conditions(self) -> Conditions:
         phi, delta = self.phi, self.delta

@@ -9,7 +9,7 @@ from jax import Array, lax
 from graal_jax import _tree
 from graal_jax._inputs import as_point, call, check_args, conform, full_precision
 from graal_jax._node import Conditions, Node, PyTree, positive, require_scalar
-from graal_jax.prox._base import ProxFn, apply
+from graal_jax.prox._base import ProxFn, apply, residual
 
 Operator = Callable[..., PyTree]
 
@@ -30,9 +30,7 @@ class VI(NamedTuple):
 
     def residual(self, z: PyTree, Fz: PyTree, step: Any) -> PyTree:
         """The natural residual `z - prox(z - step * F(z), step)`."""
-        if self.prox is None:
-            return _tree.scale(step, Fz)
-        return _tree.sub(z, self.descend(z, Fz, step))
+        return residual(self.prox, z, _tree.scale(step, Fz), step)
 
     def into_domain(self, z: PyTree) -> PyTree:
         """The projection onto dom g, which is the prox as its step tends to zero."""
@@ -73,6 +71,9 @@ class Solver(Node):
 
     def _step(self, vi: VI, state: Any) -> Any:
         raise NotImplementedError
+
+    def _check(self, z0: PyTree) -> None:
+        """Refuse options that do not suit this start, while their values are still known."""
 
     def _euclidean(self, vi: VI, Fz: PyTree) -> PyTree:
         """The operator of the same problem in the Euclidean inner product."""

@@ -135,13 +135,17 @@ def _compose(first: PyTree, second: PyTree) -> PyTree:
     return jax.tree.map(leaf, first, second)
 
 
-def check(spec: Any, name: str) -> None:
-    """Refuse a metric with known values that is neither positive nor positive definite."""
+def check(spec: Any, name: str, z: PyTree = None) -> None:
+    """Refuse a metric with known values that is neither positive nor positive definite.
+
+    Only `z` can tell whether a square array is a diagonal or a matrix.
+    """
     for w in jax.tree.leaves(spec):
-        if callable(w) or is_traced(w):
+        if callable(w) or is_traced(w) or (z is not None and np.ndim(w) != 2):
             continue
         w = np.asarray(w)
-        if not np.isfinite(w).all() or not ((w.real > 0).all() or _is_definite(w)):
+        diagonal = z is None or any(np.ndim(x) >= 2 for x in jax.tree.leaves(z))
+        if not np.isfinite(w).all() or not ((diagonal and (w.real > 0).all()) or _is_definite(w)):
             raise ValueError(
                 f"{name} must be positive numbers, or a symmetric positive definite matrix"
             )

@@ -25,6 +25,14 @@ class Prox(Node):
     def _apply(self, v: PyTree, step: Array) -> PyTree:
         raise NotImplementedError
 
+    def _residual(self, z: PyTree, push: PyTree, step: Array) -> PyTree:
+        """`z - prox(z - push, step)`."""
+        return _tree.sub(z, self._apply(_tree.sub(z, push), step))
+
+    def _rounding(self, z: PyTree) -> PyTree:
+        """The size of the rounding error in each entry of `_residual`."""
+        return _last_place(z)
+
     def _in_metric(self, v: PyTree, step: Array, inverse: PyTree) -> PyTree:
         """The prox in the metric W, or `NotImplemented`. See `in_metric` for `inverse`."""
         return NotImplemented
@@ -61,6 +69,26 @@ def apply(prox: ProxFn | None, v: PyTree, step: Any) -> PyTree:
     if prox is None:
         return v
     return conform(call(prox, "prox", "prox(v, step)", v, _tree.scalar(step, v)), v, "prox")
+
+
+def residual(prox: ProxFn | None, z: PyTree, push: PyTree, step: Any) -> PyTree:
+    """`z - prox(z - push, step)`, where possible in a form that does not lose `push` beside z."""
+    if prox is None:
+        return push
+    if isinstance(prox, Prox):
+        return prox._residual(z, push, _tree.scalar(step, z))
+    return _tree.sub(z, apply(prox, _tree.sub(z, push), step))
+
+
+def rounding(prox: ProxFn | None, z: PyTree) -> PyTree:
+    """The size of the rounding error in each entry of `residual`."""
+    if prox is None:
+        return _tree.zeros_like(z)
+    return prox._rounding(z) if isinstance(prox, Prox) else _last_place(z)
+
+
+def _last_place(z: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: _tree.eps(x) * x, z)
 
 
 def is_diagonal(inverse: PyTree) -> bool:

@@ -17,6 +17,8 @@ from graal_jax.prox._base import (
     is_diagonal,
     is_function,
     pool,
+    residual,
+    rounding,
     scaled,
 )
 
@@ -47,6 +49,12 @@ class Blocks(Prox):
 
     def _apply(self, v: PyTree, step: Array) -> PyTree:
         return self._each(lambda prox, x: apply(prox, x, step), v)
+
+    def _residual(self, z: PyTree, push: PyTree, step: Array) -> PyTree:
+        return self._each(lambda prox, x, f: residual(prox, x, f, step), z, push)
+
+    def _rounding(self, z: PyTree) -> PyTree:
+        return self._each(rounding, z)
 
     def _in_metric(self, v: PyTree, step: Array, inverse: PyTree) -> PyTree:
         if is_function(inverse):  # it couples the blocks

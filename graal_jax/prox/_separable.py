@@ -23,7 +23,14 @@ def _pairs(a: PyTree, b: PyTree) -> list[tuple[Any, Any]]:
     )
 
 
-class Box(Weighted):
+class Separable(Weighted):
+    """Its residual has a closed form, in which nothing is subtracted from z and added back."""
+
+    def _rounding(self, z: PyTree) -> PyTree:
+        return _tree.zeros_like(z)
+
+
+class Box(Separable):
     lower: PyTree
     upper: PyTree
 
@@ -45,8 +52,17 @@ class Box(Weighted):
         clip = lambda x, low, up: jnp.where(x <= low, low, jnp.where(x >= up, up, x))
         return jax.tree.map(clip, v, spread(self.lower, v, "lower"), spread(self.upper, v, "upper"))
 
+    def _residual(self, z: PyTree, push: PyTree, step: Array) -> PyTree:
+        require_real(z, "box")
+        lower, upper = spread(self.lower, z, "lower"), spread(self.upper, z, "upper")
+        return jax.tree.map(jnp.clip, push, _tree.sub(z, upper), _tree.sub(z, lower))
 
-class Nonnegative(Weighted):
+
+class Nonnegative(Separable):
+    def _residual(self, z: PyTree, push: PyTree, step: Array) -> PyTree:
+        require_real(z, "nonnegative")
+        return jax.tree.map(jnp.minimum, z, push)
+
     def _apply(self, v: PyTree, step: Array, scale: PyTree = None) -> PyTree:
         require_real(v, "nonnegative")
         return jax.tree.map(positive_part, v)
@@ -63,7 +79,7 @@ def shrink(x: Array, amount: Array) -> Array:
     return jnp.where(jnp.abs(x) < amount, 0, jnp.where(x < 0, x + amount, x - amount))
 
 
-class ElasticNet(Weighted):
+class ElasticNet(Separable):
     l1: PyTree
     l2: PyTree
     nonnegative: bool = static(default=False)
@@ -85,6 +101,18 @@ class ElasticNet(Weighted):
         if self.l2 is not None:
             v = jax.tree.map(lambda x, a: x / (1 + a).astype(x.dtype), v, amounts(self.l2))
         return v
+
+    def _residual(self, z: PyTree, push: PyTree, step: Array) -> PyTree:
+        def l1_part(x: Array, f: Array, a: Array) -> Array:
+            if jnp.iscomplexobj(x):
+                return jnp.where(jnp.abs(x - f) <= a, x, f + _tree.times(a, jnp.sign(x - f)))
+            return jnp.minimum(x, f + a) if self.nonnegative else jnp.clip(x, f - a, f + a)
+
+        l2_part = lambda x, r, a: _tree.times(1 / (1 + a), r + _tree.times(a, x))
+        for part, weight in ((l1_part, self.l1), (l2_part, self.l2)):
+            if weight is not None:
+                push = jax.tree.map(part, z, push, _tree.scale(step, spread(weight, z, "weight")))
+        return push
 
 
 def nonnegative() -> ProxFn:

@@ -119,12 +119,15 @@ def _agraal_step(space: Space, state: State, sample: Sample) -> tuple[State, Arr
     epoch = restarts.include(state.epoch, sample, state.query.t)
     share = jnp.maximum(1 / epoch.steps.astype(base.step_size.dtype) / 4, 0.05)
     mean_step = state.mean_step + share * (base.step_size - state.mean_step)
+    # The trials borrow this step size, so the stretch goes on while it is still far too short.
+    dF = _tree.scale(state.base.step_size, _tree.sub(sample.Fz, state.base.Fz))
+    timid = space.dual_norm(dF) <= 0.003 * space.norm(_tree.sub(sample.z, state.base.z))
     state = state._replace(
         base=base,
         epoch=epoch,
         mean_step=jnp.minimum(mean_step, 10 * base.step_size),
         query=space.forward(base.z_bar, base.Fz, base.step_size),
-        left=state.left - 1,
+        left=jnp.maximum(state.left - 1, timid.astype(jnp.int32)),
     )
     return state, (state.left <= 0) | (restarts.look_due(epoch) & (state.credit > 0))
 

@@ -1,0 +1,28 @@
+"""The whole suite runs under JAX's strictest settings."""
+
+import os
+
+# Most of the suite's time is compilation, of programs that run for microseconds.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ["MPLBACKEND"] = "Agg"
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_check_tracer_leaks", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def relaxed():
+    """JAX's usual promotion rules, for other libraries' code."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    yield
+    jax.clear_caches()

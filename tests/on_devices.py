@@ -1,0 +1,92 @@
+"""Checks that need a fresh interpreter, since the devices are fixed when JAX starts."""
+
+import fcntl
+import math
+import re
+import socket
+import struct
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import graal_jax as gj
+
+N = 4096
+scales, target = np.linspace(1, 5, N), np.sin(np.arange(N))
+
+
+def F(z, scales, target):
+    return scales * (z - target)
+
+
+def check_one_large_problem(solver, prox, expected, axis_type=AxisType.Auto):
+    mesh = jax.make_mesh((jax.device_count(),), ("z",), (axis_type,))
+    split = NamedSharding(mesh, PartitionSpec("z"))
+    put = lambda x: jax.make_array_from_callback(x.shape, split, x.__getitem__)
+    inputs = put(np.zeros(N)), (put(scales), put(target))
+    solve = lambda z0, args: gj.solve(F, z0, args, prox=prox, solver=solver)
+    with jax.set_mesh(mesh):
+        program = jax.jit(solve).lower(*inputs).compile()
+        sol = program(*inputs) if isinstance(solver, gj.Accelerated) else solve(*inputs)
+    assert sol.converged and sol.value.sharding.is_equivalent_to(split, 1)
+    for shard in sol.value.addressable_shards:
+        np.testing.assert_allclose(shard.data, expected[shard.index], atol=1e-7)
+
+    text = program.as_text()
+    assert not re.search("all-gather|all-to-all|collective-permute|reduce-scatter", text)
+    reduced = re.findall(r"\[([\d,]*)\]", " ".join(re.findall(r"= (.*?) all-reduce", text)))
+    assert reduced and max(math.prod(map(int, filter(None, s.split(",")))) for s in reduced) <= 20
+
+
+def check_batch(size):
+    c = np.arange(1.0, size + 1)
+    roots = gj.batch(lambda c: gj.solve(lambda z: z**3 - c, jnp.ones(())).value)(c)
+    assert len(roots.sharding.device_set) == jax.device_count()
+    for shard in roots.addressable_shards:
+        np.testing.assert_allclose(shard.data, np.cbrt(c)[shard.index])
+
+
+def on_simplex():
+    low, high = -10.0, 10.0
+    for _ in range(100):
+        level = (low + high) / 2
+        z = np.maximum(target - level / scales, 0)
+        low, high = (level, high) if z.sum() > 1 else (low, level)
+    return z
+
+
+def launch():
+    """Inside a new network namespace: bring loopback up, and start the two processes."""
+    with socket.socket() as handle:
+        fcntl.ioctl(handle, 0x8914, struct.pack("16sH22x", b"lo", 1))  # SIOCSIFFLAGS, IFF_UP
+    socket.sethostname("localhost")
+    workers = [subprocess.Popen([sys.executable, __file__, str(rank)]) for rank in range(2)]
+    try:
+        sys.exit(any([worker.wait(240) for worker in workers]))
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+if __name__ == "__main__":
+    mode = sys.argv[1]
+    if mode == "launch":
+        launch()
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", "cpu")
+    if mode == "virtual":
+        jax.config.update("jax_num_cpu_devices", 4)
+        check_one_large_problem(gj.Accelerated(), gj.prox.simplex(), on_simplex())
+        for solver in (gj.AGRAAL(), gj.Accelerated()):
+            check_one_large_problem(solver, gj.prox.box(0, 9), np.maximum(target, 0), AxisType.Explicit)
+        check_batch(7)
+    else:
+        jax.distributed.initialize("127.0.0.1:23456", num_processes=2, process_id=int(mode))
+        assert jax.process_count() == 2
+    check_one_large_problem(gj.AGRAAL(), gj.prox.nonnegative(), np.maximum(target, 0))
+    check_batch(8)
+    print("ok")

@@ -1,0 +1,80 @@
+"""What can be proved without the hardware, from the programs lowered for it."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from reference import affine
+from test_prox import CASES
+
+import graal_jax as gj
+
+A, z = np.eye(8, dtype="f4"), np.zeros(8, "f4")
+SPARSE = gj.sparse_matrix(scipy.sparse.csr_array(A))
+SOLVERS = [
+    gj.AGRAAL(),
+    gj.AGRAAL(metric=A, inner=A, ergodic=True),
+    gj.GRAAL(0.1),
+    gj.Accelerated(),
+    *(getattr(gj.baselines, name)(0.1) for name in gj.baselines.__all__),
+]
+
+
+def optax_step(A):
+    opt = gj.optim.agraal(gj.prox.simplex())
+    return opt.update(z, opt.init(z), A[0], grad_fn=lambda z: A @ z)
+
+
+PROGRAMS = {
+    **{
+        f"{i}-{type(s).__name__}": lambda A, s=s: gj.solve(affine, z, (A, z), solver=s)
+        for i, s in enumerate(SOLVERS)
+    },
+    "minimize": lambda A: gj.minimize(lambda x: x @ A @ x, z, tol=1e-4, history=True),
+    "saddle": lambda A: gj.saddle(lambda x, y: x @ A @ y, z, z),
+    "fixed_point": lambda A: gj.fixed_point(lambda x: A @ x, z),
+    "complementarity": lambda A: gj.complementarity(affine, z, (A, z)),
+    "nash": lambda A: gj.nash([lambda x: x[0] @ A @ x[1]] * 2, [z, z], equalities=lambda x: A @ x[0]),
+    "sparse": lambda A: gj.solve(affine, z, (SPARSE, A @ z)),
+    "gradient": jax.grad(lambda A: gj.solve(affine, z, (A, z)).value.sum()),
+    "batch": lambda A: gj.batch(lambda b: gj.solve(affine, z, (A, b)), chunk_size=4)(A),
+    "optax": optax_step,
+}
+
+
+def lowered(fn, *args):
+    """A float32 problem, with x64 on so that a stray float64 would show."""
+    for platform in ("cuda", "tpu"):
+        text = jax.export.export(jax.jit(fn), platforms=[platform])(*args).mlir_module()
+        yield re.sub(r"loc\(.*\)", "", text)
+
+
+def assert_clean(text):
+    assert "callback" not in text and "send" not in text
+    # Python's own floats enter as constants, which are narrowed when the program is compiled.
+    assert not re.search(r"tensor<[\dx]+xf64>|(?<!convert) %\w+, %\w+ : tensor<f64>", text)
+    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_programs(name):
+    for text in lowered(PROGRAMS[name], A):
+        assert "dot_general" in text and "f64" not in text
+        assert_clean(text)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_proxes(name):
+    prox, shape, _ = CASES[name]
+    narrow = lambda x: np.asarray(x, "f4") if np.asarray(x).dtype == float else x
+    for text in lowered(lambda p, v: p(v, 0.5), jax.tree.map(narrow, prox), jnp.ones(shape, "f4")):
+        assert_clean(text)
+
+
+def test_a_chosen_precision_is_kept():
+    with jax.default_matmul_precision("bfloat16"):
+        text = next(lowered(PROGRAMS["fixed_point"], A))
+    assert any("8x8" in line and "HIGHEST" not in line for line in re.findall(".*dot_general.*", text))

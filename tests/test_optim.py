@@ -1,0 +1,105 @@
+import equinox as eqx
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from reference import affine, identity, monotone
+
+import graal_jax as gj
+
+A, b = monotone(0)
+F, z0 = (lambda z: A @ z - b), np.ones(8)
+
+
+def train(opt, params, grad, steps, same_batch=False):
+    """`grad(params, step)`. Returns every iterate and the last state."""
+
+    def step(carry, i):
+        params, state = carry
+        extra = {"grad_fn": lambda p: grad(p, i)} if same_batch else {}
+        updates, state = opt.update(grad(params, i), state, params, **extra)
+        params = optax.apply_updates(params, updates)
+        return (params, state), params
+
+    (_, state), path = jax.lax.scan(step, (params, opt.init(params)), jnp.arange(steps))
+    return path, state
+
+
+@pytest.mark.parametrize(("init_step", "same_batch", "trials"), [(0.1, 0, 0), (None, 1, 0), (None, 0, 1)])
+def test_same_iterates_as_solve(init_step, same_batch, trials):
+    prox, solver = gj.prox.l1(0.1), gj.AGRAAL(init_step=init_step)
+    sol = gj.solve(affine, z0, (A, b), prox=prox, solver=solver, tol=0, max_steps=30, history=identity)
+    opt = gj.optim.agraal(prox, init_step=init_step)
+    path, state = train(opt, z0, lambda z, _: F(z), 30 + trials, same_batch)
+    np.testing.assert_allclose(path[trials:], sol.history.value, atol=1e-9)
+    assert not state.collapsed
+
+
+def test_chain_masked_and_injected(relaxed):
+    inner = optax.inject_hyperparams(gj.optim.agraal, static_args=("prox",))
+    inner = inner(gj.prox.nonnegative(), max_step=optax.linear_schedule(1e-3, 0.1, 50))
+    mask = {"ours": True, "frozen": False}
+    frozen = optax.masked(optax.set_to_zero(), {"ours": False, "frozen": True})
+    opt = optax.chain(optax.clip_by_global_norm(1e3), optax.masked(inner, mask), frozen)
+    path, state = train(opt, {"ours": z0, "frozen": z0}, lambda p, _: jax.tree.map(F, p), 2000)
+    z = path["ours"][-1]
+    np.testing.assert_allclose(np.minimum(z, F(z)), 0, atol=1e-8)
+    assert (path["frozen"] == 1).all() and state[1].inner_state.inner_state.step_size <= 0.1
+
+
+def test_ascent_by_a_function_of_the_parameters():
+    opt = gj.optim.agraal(maximize=lambda p: {name: name == "critic" for name in p})
+    grad = jax.grad(lambda p, _: (p["actor"] - 1) * (p["critic"] + 2))
+    path, _ = train(opt, {"actor": jnp.zeros(()), "critic": jnp.zeros(())}, grad, 500)
+    np.testing.assert_allclose([path["actor"][-1], path["critic"][-1]], [1, -2], atol=1e-8)
+
+
+X = np.random.default_rng(0).uniform(-2, 2, (512, 1))
+Y = np.sin(2 * X) + 0.1 * np.random.default_rng(1).normal(size=X.shape)
+
+
+def test_flax_network_on_minibatches(relaxed):
+    net = nn.Sequential([nn.Dense(16), jnp.tanh, nn.Dense(1)])
+    loss = lambda p, rows: jnp.mean((net.apply(p, jnp.array(X)[rows]) - jnp.array(Y)[rows]) ** 2)
+    rows = lambda i: jax.random.randint(jax.random.key(i), (32,), 0, 512)
+    grad, params = (lambda p, i: jax.grad(loss)(p, rows(i))), net.init(jax.random.key(0), X)
+    path, state = train(gj.optim.agraal(), params, grad, 4000, same_batch=True)
+    assert loss(jax.tree.map(lambda x: x[-1], path), np.arange(512)) < 0.03
+    assert not state.collapsed
+    assert train(gj.optim.agraal(), params, grad, 300)[1].collapsed
+
+
+def test_collapse_warns_outside_jit():
+    opt, rng = gj.optim.agraal(init_step=0.1), np.random.default_rng(0)
+    z = jnp.ones(50, "f4")
+    state = opt.init(z)
+    with pytest.warns(RuntimeWarning, match="collapsed.*grad_fn"):
+        for _ in range(60):
+            updates, state = opt.update(z + rng.normal(0, 9, 50).astype("f4"), state, z)
+            z += updates
+
+
+def test_equinox_model(relaxed):
+    model = eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=jax.random.key(0))
+    loss = lambda model: jnp.mean((jax.vmap(model)(X) - Y) ** 2)
+    opt = gj.optim.agraal(gj.prox.l1(1e-5))
+
+    @eqx.filter_jit
+    def step(model, state):
+        updates, state = opt.update(eqx.filter_grad(loss)(model), state, model)
+        return eqx.apply_updates(model, updates), state
+
+    state = opt.init(eqx.filter(model, eqx.is_array))
+    for _ in range(2000):
+        model, state = step(model, state)
+    assert loss(model) < 0.03
+
+
+def test_misuse():
+    opt = gj.optim.agraal()
+    with pytest.raises(ValueError, match="needs the parameters"):
+        opt.update(z0, opt.init(z0))
+    with pytest.raises(TypeError, match="no learning rate"):
+        gj.optim.agraal(1e-3)

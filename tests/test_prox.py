@@ -1,0 +1,147 @@
+"""Each prox against CVXPY, in the Euclidean and in a diagonal metric."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from reference import onto_simplex
+
+import graal_jax as gj
+from graal_jax import prox
+
+rng = np.random.default_rng(0)
+a, w, A = rng.normal(size=20), rng.uniform(size=20), rng.normal(size=(3, 20))
+A = np.vstack([A, A[0] + A[1]])
+labels, rows = np.arange(20) % 3, np.array([1.0, 2, 0.5, 3])
+matrix = lambda x: cp.reshape(x, (4, 5), order="C")
+
+# The prox, the shape of z, and g as CVXPY's objective and constraints in the flattened z.
+CASES = {
+    "nonnegative": (prox.nonnegative(), 20, lambda x: (0, [x >= 0])),
+    "box": (prox.box(-w, 0.5), 20, lambda x: (0, [x >= -w, x <= 0.5])),
+    "linf_ball": (prox.linf_ball(0.7), 20, lambda x: (0, [cp.abs(x) <= 0.7])),
+    "simplex": (prox.simplex(2), 20, lambda x: (0, [x >= 0, cp.sum(x) == 2])),
+    "rows": (prox.simplex(rows, axis=1), (4, 5), lambda x: (0, [x >= 0, matrix(x).sum(1) == rows])),
+    "columns": (prox.simplex(axis=0), (4, 5), lambda x: (0, [x >= 0, matrix(x).sum(0) == 1])),
+    "l1_ball": (prox.l1_ball(3), 20, lambda x: (0, [cp.norm1(x) <= 3])),
+    "l2_ball": (prox.l2_ball(2, a), 20, lambda x: (0, [cp.norm(x - a) <= 2])),
+    "halfspace": (prox.halfspace(a, -9), 20, lambda x: (0, [a @ x <= -9])),
+    "hyperplane": (prox.hyperplane(a, 9), 20, lambda x: (0, [a @ x == 9])),
+    "affine": (prox.affine(A, A @ a), 20, lambda x: (0, [A[:3] @ x == A[:3] @ a])),
+    "l1": (prox.l1(w), 20, lambda x: (w @ cp.abs(x), [])),
+    "l1_nonnegative": (prox.l1(0.5, nonnegative=True), 20, lambda x: (cp.sum(x) / 2, [x >= 0])),
+    "squared_l2": (prox.squared_l2(w), 20, lambda x: (w @ x**2 / 2, [])),
+    "elastic_net": (prox.elastic_net(1, 2), 20, lambda x: (cp.norm1(x) + cp.sum(x**2), [])),
+    "group_lasso": (prox.group_lasso(3), (4, 5), lambda x: (3 * cp.mixed_norm(matrix(x)), [])),
+    "groups": (
+        prox.group_lasso([1.0, 2, 30], labels),
+        20,
+        lambda x: (sum(c * cp.norm(x[labels == i]) for i, c in enumerate([1, 2, 30])), []),
+    ),
+    "conjugate": (prox.conjugate(prox.l1_ball(2)), 20, lambda x: (2 * cp.norm_inf(x), [])),
+    "second_order_cone": (prox.second_order_cone(), 20, lambda x: (0, [cp.norm(x[1:]) <= x[0]])),
+    "nuclear_norm": (prox.nuclear_norm(3), (4, 5), lambda x: (3 * cp.normNuc(matrix(x)), [])),
+    "psd_cone": (
+        prox.psd_cone(),
+        (4, 4),
+        lambda x: (0, [cp.reshape(x, (4, 4), order="C") == cp.Variable((4, 4), PSD=True)]),
+    ),
+    "from_optax": (
+        prox.from_optax(optax.projections.projection_l2_ball, scale=2),
+        20,
+        lambda x: (0, [cp.norm(x) <= 2]),
+    ),
+}
+UNIFORM_ONLY = ("second_order_cone", "nuclear_norm", "psd_cone", "from_optax")
+
+
+def by_cvxpy(g, v, step, weights):
+    x = cp.Variable(v.size)
+    penalty, constraints = g(x)
+    objective = step * penalty + weights.ravel() @ (x - v.ravel()) ** 2 / 2
+    accuracy = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10}
+    cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL, **accuracy)
+    return x.value.reshape(v.shape)
+
+
+@jax.jit
+def in_metric(prox, v, weights):
+    """With F = 0, the first step of Algorithm 2 is the prox in the metric."""
+    solver = gj.AGRAAL(init_step=0.7, metric=weights)
+    return solver.step(jnp.zeros_like, solver.init(jnp.zeros_like, v), prox=prox).z
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("name", CASES)
+def test_against_cvxpy(name):
+    ours, shape, g = CASES[name]
+    apply = jax.jit(lambda prox, v: prox(v, 0.7))
+    for seed, size in enumerate((2, 0.05)):
+        rng = np.random.default_rng(seed)
+        v, weights = size * rng.normal(size=shape), 10 ** rng.uniform(-1, 1, shape)
+        np.testing.assert_allclose(apply(ours, v), by_cvxpy(g, v, 0.7, np.ones(shape)), atol=1e-4)
+        if name in UNIFORM_ONLY:
+            with pytest.raises(ValueError, match="no exact form"):
+                in_metric(ours, v, weights)
+        else:
+            expected = by_cvxpy(g, v, 0.7, weights)
+            np.testing.assert_allclose(in_metric(ours, v, weights), expected, atol=3e-4)
+    assert jax.eval_shape(apply, ours, v.astype(np.float32)).dtype == np.float32
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_derivative(name):
+    ours, shape, _ = CASES[name]
+    v, dv = 2 * np.random.default_rng(2).normal(size=(2, *np.atleast_1d(shape)))
+    jvp = jax.jit(lambda v: jax.jvp(lambda v: ours(v, 0.7), (v,), (dv,)))
+    difference = (jvp(v + 1e-6 * dv)[0] - jvp(v - 1e-6 * dv)[0]) / 2e-6
+    np.testing.assert_allclose(jvp(v)[1], difference, atol=1e-7)
+    assert np.isfinite(jvp(0 * v)).all()
+
+
+@pytest.mark.parametrize("name", ["box", "l1", "l1_nonnegative", "squared_l2", "elastic_net"])
+def test_closed_form_of_the_residual(name):
+    ours, (z, Fz) = CASES[name][0], np.random.default_rng(0).normal(size=(2, 20))
+    sol = gj.solve(lambda z: Fz, z, prox=ours, tol=0, max_steps=0)
+    np.testing.assert_allclose(sol.residual, np.linalg.norm(z - ours(z - Fz, 1.0)))
+
+
+@pytest.mark.parametrize("n", [1, 5, 100, 3000])
+def test_simplex_with_ties_and_huge_entries(n):
+    project, rng = jax.jit(prox.simplex().__call__), np.random.default_rng(n)
+    for v in (rng.normal(size=n), np.zeros(n), rng.integers(3, size=n) / 2, 1e17 * rng.random(n)):
+        np.testing.assert_allclose(project(v), onto_simplex(v), atol=1e-14)
+    assert np.isnan(project(np.full(n, np.nan))).all()
+
+
+def test_a_pytree_is_one_vector_unless_split_into_blocks():
+    v = {"a": jnp.array([3.0]), "b": (jnp.array(4.0), jnp.zeros(0))}
+    np.testing.assert_allclose(prox.l2_ball(1)(v, 1.0)["a"], 0.6)
+    out = prox.blocks({"a": prox.l2_ball(1), "b": lambda v, t: v})(v, 1.0)
+    assert (out["a"], out["b"][0]) == (1, 4)
+    with pytest.raises(TypeError, match="blocks has proxes for the structure"):
+        prox.blocks((None, None))(v, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: prox.box([0, 2], 1), "lower must not exceed upper"),
+        (lambda: prox.box(jnp.zeros(2), jnp.ones(3)), "must broadcast together"),
+        (lambda: prox.box(np.nan, 1), "lower must not exceed upper"),
+        (lambda: prox.l2_ball(-1), "radius must not be negative"),
+        (lambda: prox.linf_ball(-1), "radius must not be negative"),
+        (lambda: prox.simplex(-1), "total must not be negative"),
+        (lambda: prox.l1(jnp.array([1.0, -1])), "weight must not be negative"),
+        (lambda: prox.halfspace([0, 0], 1), "normal must not be zero"),
+        (lambda: prox.affine([[1, 1], [1, 1]], [0, 1]), "no solution"),
+        (lambda: prox.group_lasso([1.0], [0, 1]), "labels from 0 to 0"),
+        (lambda: prox.l1([1, 2])(jnp.ones(3), 1), r"weight has shape \(2,\)"),
+        (lambda: prox.psd_cone()(jnp.ones(3), 1), "square matrices"),
+    ],
+)
+def test_bad_parameters(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
