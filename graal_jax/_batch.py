@@ -18,11 +18,11 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from graal_jax import _compile
 from graal_jax._inputs import broadcast_prefix
-from graal_jax._node import Node, PyTree, static, wrap_functions
+from graal_jax._node import Node, PyTree, is_traced, static, wrap_functions
 
 _PIECES_PER_CORE = 8
 _CACHE_PER_CORE = 8 * 2**20
@@ -87,8 +87,9 @@ def batch(
     @functools.wraps(fn)
     def batched(*args: Any, **kwargs: Any) -> PyTree:
         job = _job(fn, in_axes, chunk_size, args, kwargs)
-        if job.size > 1 and jax.device_count() > 1 and jax.sharding.get_abstract_mesh().empty:
-            return _run(_over_devices, job)
+        inside_shard_map = jax.sharding.get_abstract_mesh().manual_axes
+        if job.size > 1 and jax.device_count() > 1 and not inside_shard_map:
+            return _run(_over_devices, jax.tree.map(_release, job))
         if job.size > 1 and jax.default_backend() == "cpu" and _compile.is_eager():
             return _over_cores(job)
         return _run(_in_chunks, job)
@@ -153,17 +154,27 @@ def _fitting_chunk(job: _Job) -> int:
     return max(1, int(_MEMORY_SHARE * memory / max(sum(sorted(sizes)[-32:]), 1)))
 
 
+def _release(x: Any) -> Any:
+    """An array pinned to one device could not join a program that runs on all of them."""
+    if isinstance(x, jax.Array) and not is_traced(x) and x.committed and len(x.devices()) == 1:
+        return jax.device_put(x, NamedSharding(_all_devices(), PartitionSpec()))
+    return x
+
+
+def _all_devices() -> Mesh:
+    return Mesh(np.array(jax.devices()), "batch")
+
+
 def _over_devices(job: _Job) -> PyTree:
     """Each device runs its own share, and waits for no other."""
-    count, size = jax.device_count(), job.size
-    job = job.padded(-(-size // count) * count)
-    out = jax.shard_map(
-        lambda mapped: _in_chunks(job._replace(mapped=mapped)),
-        mesh=Mesh(np.array(jax.devices()), "batch"),
-        in_specs=PartitionSpec("batch"),
-        out_specs=PartitionSpec("batch"),
-        check_vma=False,
-    )(job.mapped)
+    chosen = jax.sharding.get_abstract_mesh()
+    mesh: Any = _all_devices() if chosen.empty else chosen
+    size, split = job.size, PartitionSpec(mesh.axis_names)
+    job = job.padded(-(-size // mesh.size) * mesh.size)
+    run = lambda mapped: _in_chunks(job._replace(mapped=mapped))
+    out = jax.shard_map(run, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(
+        job.mapped
+    )
     return jax.tree.map(lambda x: x[:size], out)
 
 

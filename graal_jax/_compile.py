@@ -9,6 +9,7 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
+from graal_jax import _sharding
 from graal_jax._captures import Captures
 from graal_jax._node import Function, PyTree, is_traced
 
@@ -48,8 +49,9 @@ class _Plan:
             filled = (self.rest[i] if i in self.rest else next(arrays) for i in leaves)
             return self.fn(*self.structure.unflatten(filled))
 
-        run.__name__ = self.fn.__name__
-        return jax.jit(run)
+        program = lambda *data: _sharding.automatic(run, data)
+        program.__name__ = self.fn.__name__
+        return jax.jit(program)
 
 
 _cached = functools.lru_cache(maxsize=_PROGRAMS_KEPT)(_Plan.compile)
@@ -62,6 +64,8 @@ def _on_device(number: float, x64: bool, device: Any) -> jax.Array:
 
 def preload(data: list[Any]) -> list[Any]:
     """Reuse the device's copies of Python numbers, whose transfer is much of a small call."""
+    if not jax.sharding.get_abstract_mesh().empty:  # a copy would belong to that mesh
+        return data
     setting = (jax.config.jax_enable_x64, jax.config.jax_default_device)
     return [_on_device(x, *setting) if type(x) in (float, int) and x else x for x in data]
 

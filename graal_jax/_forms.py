@@ -1,11 +1,11 @@
 """Other ways to state a problem. Each builds F and a prox, and calls `solve`."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from graal_jax import _tree
 from graal_jax._inputs import call, conform
@@ -127,7 +127,7 @@ def complementarity(
     z0: PyTree,
     args: tuple[Any, ...] = (),
     lower: PyTree = 0,
-    upper: PyTree = np.inf,
+    upper: PyTree = math.inf,
     **options: Any,
 ) -> Solution:
     """Find `lower <= z <= upper` with `F_i >= 0` at a lower bound, `<= 0` at an upper, else 0.

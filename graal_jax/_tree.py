@@ -41,12 +41,16 @@ def is_single(tree: PyTree) -> bool:
 
 
 def scalar(value: Any, tree: PyTree) -> Array:
+    if isinstance(value, int | float):  # without a passage through float64
+        return jnp.asarray(value, real_dtype(tree))
     return jnp.asarray(value).astype(real_dtype(tree))
 
 
 def times(a: Any, x: Array) -> Array:
     """`a * x` in the dtype and shape of `x`."""
-    return jnp.broadcast_to(jnp.asarray(a).astype(x.dtype), x.shape) * x
+    if not isinstance(a, int | float):
+        a = jnp.broadcast_to(jnp.asarray(a).astype(x.dtype), x.shape)
+    return a * x
 
 
 def scale(a: Any, x: PyTree) -> PyTree:
@@ -102,7 +106,7 @@ def largest(tree: PyTree) -> Array:
 def safe_norm(x: PyTree) -> Array:
     """The 2-norm, in two passes so that the squares neither overflow nor underflow."""
     bound = 1 / float(jnp.finfo(np.float32 if is_single(x) else np.float64).tiny)
-    peak = jnp.clip(jax.lax.stop_gradient(largest(x)), 1 / bound, bound)
+    peak = jnp.minimum(jnp.maximum(jax.lax.stop_gradient(largest(x)), 1 / bound), bound)
     unit = scale(1 / peak, x)
     return peak * jnp.sqrt(inner(unit, unit))
 
@@ -110,6 +114,10 @@ def safe_norm(x: PyTree) -> Array:
 def norm(x: PyTree) -> Array:
     """The 2-norm. In float64 it takes one pass, and holds from 1e-154 to 1e154."""
     return safe_norm(x) if is_single(x) else jnp.sqrt(inner(x, x))
+
+
+def inf_where(condition: Array, x: Array) -> Array:
+    return jnp.where(condition, scalar(math.inf, x), x)
 
 
 def every(tree: PyTree) -> Array:
@@ -122,7 +130,8 @@ def all_finite(tree: PyTree) -> Array:
 
 def ratio(a: Any, b: Any, otherwise: Any = 0.0) -> Array:
     """`a / b`, or `otherwise` where `b` is zero. Its derivative has no NaN either."""
-    return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
+    quotient = a / jnp.where(b == 0, 1, b)
+    return jnp.where(b == 0, jnp.asarray(otherwise, quotient.dtype), quotient)
 
 
 def noise(like: PyTree, seed: Any) -> PyTree:

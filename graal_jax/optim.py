@@ -159,7 +159,7 @@ def agraal(
             target = space.descend(new.z_bar, new.Fz, length)
             updates = _tree.sub(target, z)
         valid = all_hold((solver, prox))
-        updates = jax.tree.map(lambda u: jnp.where(valid, u, jnp.nan), updates)
+        updates = jax.tree.map(lambda u: jnp.where(valid, u, jnp.full_like(u, jnp.nan)), updates)
         return updates, _monitor(state, new, search)
 
     return optax.GradientTransformationExtraArgs(init, update)

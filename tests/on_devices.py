@@ -50,6 +50,17 @@ def check_batch(size):
         np.testing.assert_allclose(shard.data, np.cbrt(c)[shard.index])
 
 
+def check_sharded_data():
+    """On JAX's default kind of mesh, which is not made current."""
+    rng, mesh = np.random.default_rng(0), jax.make_mesh((4,), ("rows",))
+    A, b = rng.normal(size=(40, 3)), rng.normal(size=40)
+    data = jax.device_put((A, b), NamedSharding(mesh, PartitionSpec("rows")))
+    sol = gj.solve(lambda x, A, b: (A @ x - b) @ A, np.zeros(3), data)
+    np.testing.assert_allclose(sol.value, np.linalg.lstsq(A, b)[0], atol=1e-8)
+    for x in (data[1], jax.device_put(b, jax.devices()[1])):
+        np.testing.assert_allclose(gj.batch(jnp.sin)(x), np.sin(b))
+
+
 def on_simplex():
     low, high = -10.0, 10.0
     for _ in range(100):
@@ -82,8 +93,11 @@ if __name__ == "__main__":
         jax.config.update("jax_num_cpu_devices", 4)
         check_one_large_problem(gj.Accelerated(), gj.prox.simplex(), on_simplex())
         for solver in (gj.AGRAAL(), gj.Accelerated()):
-            check_one_large_problem(solver, gj.prox.box(0, 9), np.maximum(target, 0), AxisType.Explicit)
+            check_one_large_problem(
+                solver, gj.prox.box(0, 9), np.maximum(target, 0), AxisType.Explicit
+            )
         check_batch(7)
+        check_sharded_data()
     else:
         jax.distributed.initialize("127.0.0.1:23456", num_processes=2, process_id=int(mode))
         assert jax.process_count() == 2

@@ -34,7 +34,7 @@ def test_never_much_worse_than_agraal():
             gj.solve(affine, np.zeros(20), (A, b), prox=gj.prox.l1(0.2), solver=solver, tol=1e-8)
             for solver in (gj.AGRAAL(), FAST)
         )
-        assert fast.num_evals <= 1.5 * int(plain.num_evals) + 50
+        assert int(fast.num_evals) <= 1.5 * int(plain.num_evals) + 50
 
 
 def test_black_box_stays_in_the_domain_of_an_own_prox():

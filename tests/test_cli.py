@@ -20,7 +20,9 @@ X, y = rng.normal(size=(30, 4)).round(2), rng.choice([-1, 1], 30)
 
 def libsvm(labels=("-1", "+1"), first=1, order=1):
     pairs = lambda row: [f"{i}:{x}" for i, x in enumerate(row, first)][::order]
-    return "".join(" ".join([labels[int(b > 0)], *pairs(row)]) + "\n" for row, b in zip(X, y, strict=True))
+    return "".join(
+        " ".join([labels[int(b > 0)], *pairs(row)]) + "\n" for row, b in zip(X, y, strict=True)
+    )
 
 
 CLEAN = libsvm()
@@ -63,7 +65,9 @@ def fails(capsys, *argv):
 @pytest.mark.parametrize("form", SAVED)
 def test_logistic_reads_files_as_people_save_them(form, tmp_path):
     (tmp_path / "data").write_bytes(SAVED[form])
-    assert main(["logistic", str(tmp_path / "data"), "--gamma", "1", "-o", str(tmp_path / "w")]) == 0
+    assert (
+        main(["logistic", str(tmp_path / "data"), "--gamma", "1", "-o", str(tmp_path / "w")]) == 0
+    )
     peer = LogisticRegression(l1_ratio=1, solver="liblinear", fit_intercept=False, tol=1e-10)
     np.testing.assert_allclose(np.loadtxt(tmp_path / "w"), peer.fit(X, y).coef_[0], atol=1e-5)
 
@@ -81,7 +85,9 @@ def test_failure_keeps_existing_files(tmp_path, capsys, monkeypatch):
     assert "cannot read" in fails(capsys, "logistic", tmp_path / "absent")
     assert "overwrite the data" in fails(capsys, "logistic", data, "-o", data)
     assert "cannot write" in fails(capsys, "logistic", data, "-o", tmp_path / "absent" / "w")
-    assert "--solver accelerated" in fails(capsys, "logistic", data, "--max-steps", 2, "-o", weights)
+    assert "--solver accelerated" in fails(
+        capsys, "logistic", data, "--max-steps", 2, "-o", weights
+    )
 
     def full(_):
         raise OSError("No space left on device")
@@ -124,7 +130,10 @@ CHECKS = {
     "cournot": lambda n: n["scenario (a), n=30"]["aGRAAL"]["converged"] == 2,
     "balls": lambda n: n["n=30, m=60"]["aGRAAL"]["converged"] == 2,
     "tomography": lambda n: n["aGRAAL"]["residual"] < n["Krasnoselskii-Mann"]["residual"],
-    "logistic": lambda n: [x["aGRAAL"]["above_optimum"] < 0.1 for x in n.values()] == [True],
+    "logistic": lambda n: (
+        [x["aGRAAL"]["above_optimum"] < x["proximal gradient"]["above_optimum"] for x in n.values()]
+        == [True]
+    ),
     "nonmonotone": lambda n: n["n=100"]["solved"] == 4,
 }
 
@@ -139,7 +148,9 @@ def test_experiment(name, tmp_path):
 
 @pytest.mark.skipif("GRAAL_DATA" not in os.environ, reason="set GRAAL_DATA to the LIBSVM folder")
 @pytest.mark.parametrize("solver", ["agraal", "accelerated"])
-@pytest.mark.parametrize(("name", "optimum"), [("a9a", 12123.59418405), ("ijcnn1.bz2", 12697.75269862)])
+@pytest.mark.parametrize(
+    ("name", "optimum"), [("a9a", 12123.59418405), ("ijcnn1.bz2", 12697.75269862)]
+)
 def test_real_data(name, optimum, solver, capsys):
     assert main(["logistic", str(Path(os.environ["GRAAL_DATA"], name)), "--solver", solver]) == 0
     words = capsys.readouterr().out.split()

@@ -40,7 +40,12 @@ def test_closure_under_vmap_and_hessian():
 
 def test_parameters_of_proxes_with_active_constraints():
     def f(p):
-        proxes = (gj.prox.box(p[0], 1), gj.prox.l1(p[1]), gj.prox.l2_ball(p[2]), gj.prox.simplex(p[3]))
+        proxes = (
+            gj.prox.box(p[0], 1),
+            gj.prox.l1(p[1]),
+            gj.prox.l2_ball(p[2]),
+            gj.prox.simplex(p[3]),
+        )
         F = lambda zs: tuple(A @ z - p[4] for z in zs)
         zs = gj.solve(F, (z0,) * 4, prox=gj.prox.blocks(proxes), tol=1e-13).value
         return sum(jnp.sum(jnp.sin(z + i)) for i, z in enumerate(zs))
@@ -86,7 +91,9 @@ def test_value_of_a_matrix_game(n):
         z = game.solve(solver=gj.Accelerated()).value
         return game.payoff(z), z
 
-    gradient, z = jax.jit(jax.grad(value, has_aux=True))(np.random.default_rng(0).normal(size=(n, n)))
+    gradient, z = jax.jit(jax.grad(value, has_aux=True))(
+        np.random.default_rng(0).normal(size=(n, n))
+    )
     np.testing.assert_allclose(gradient, np.outer(*z), atol=1e-7)
 
 
@@ -101,7 +108,7 @@ def test_cournot_with_idle_firms(n):
         return jnp.sum(sol.value**2)
 
     problem = gj.problems.random_cournot(0, n, "b")
-    assert (problem.solve(solver=gj.Accelerated()).value == 0).sum() > n / 2
+    assert (problem.solve(solver=gj.Accelerated()).value == 0).sum() > n // 2
     check(output, jax.device_get(problem.args), 1e-6)
 
 

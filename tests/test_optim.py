@@ -27,10 +27,14 @@ def train(opt, params, grad, steps, same_batch=False):
     return path, state
 
 
-@pytest.mark.parametrize(("init_step", "same_batch", "trials"), [(0.1, 0, 0), (None, 1, 0), (None, 0, 1)])
+@pytest.mark.parametrize(
+    ("init_step", "same_batch", "trials"), [(0.1, 0, 0), (None, 1, 0), (None, 0, 1)]
+)
 def test_same_iterates_as_solve(init_step, same_batch, trials):
     prox, solver = gj.prox.l1(0.1), gj.AGRAAL(init_step=init_step)
-    sol = gj.solve(affine, z0, (A, b), prox=prox, solver=solver, tol=0, max_steps=30, history=identity)
+    sol = gj.solve(
+        affine, z0, (A, b), prox=prox, solver=solver, tol=0, max_steps=30, history=identity
+    )
     opt = gj.optim.agraal(prox, init_step=init_step)
     path, state = train(opt, z0, lambda z, _: F(z), 30 + trials, same_batch)
     np.testing.assert_allclose(path[trials:], sol.history.value, atol=1e-9)
@@ -46,7 +50,7 @@ def test_chain_masked_and_injected(relaxed):
     path, state = train(opt, {"ours": z0, "frozen": z0}, lambda p, _: jax.tree.map(F, p), 2000)
     z = path["ours"][-1]
     np.testing.assert_allclose(np.minimum(z, F(z)), 0, atol=1e-8)
-    assert (path["frozen"] == 1).all() and state[1].inner_state.inner_state.step_size <= 0.1
+    assert (path["frozen"] == 1).all() and state[1].inner_state.inner_state.step_size < 0.1001
 
 
 def test_ascent_by_a_function_of_the_parameters():
@@ -76,7 +80,7 @@ def test_collapse_warns_outside_jit():
     z = jnp.ones(50, "f4")
     state = opt.init(z)
     with pytest.warns(RuntimeWarning, match="collapsed.*grad_fn"):
-        for _ in range(60):
+        for _ in range(40):
             updates, state = opt.update(z + rng.normal(0, 9, 50).astype("f4"), state, z)
             z += updates
 

@@ -17,7 +17,9 @@ rng = np.random.default_rng(0)
 @pytest.mark.parametrize("shift", [0, 1e6])
 def test_ball_operator_is_the_mean_of_projections(shift):
     centers, radii, x = rng.normal(size=(30, 5)) + shift, 3 * rng.random(30), rng.random(5) + shift
-    moves = [(x - c) * max(1 - r / np.linalg.norm(x - c), 0) for c, r in zip(centers, radii, strict=True)]
+    moves = [
+        (x - c) * max(1 - r / np.linalg.norm(x - c), 0) for c, r in zip(centers, radii, strict=True)
+    ]
     problem = problems.ball_feasibility(centers, radii)
     np.testing.assert_allclose(problem.operator(x, *problem.args), np.mean(moves, 0), atol=1e-9)
     jaxpr = jax.make_jaxpr(problem.operator)(x, *problem.args).jaxpr
@@ -41,7 +43,9 @@ def test_logistic_regression(form):
     x = peer.fit(A, b).coef_[0]
     problem = problems.logistic_regression(form(A), b, 0.5)
     np.testing.assert_allclose(problem.solve().value, x, atol=1e-6)
-    assert problem.objective(x) == pytest.approx(np.logaddexp(0, -b * (A @ x)).sum() + abs(x).sum() / 2)
+    assert problem.objective(x) == pytest.approx(
+        np.logaddexp(0, -b * (A @ x)).sum() + abs(x).sum() / 2
+    )
     with pytest.raises(ValueError, match="labels -1 and"):
         problems.logistic_regression(form(A), b > 0)
 

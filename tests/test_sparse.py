@@ -49,7 +49,9 @@ def test_transformations(relaxed):
         batched = jax.vmap(f, (0, None))(jnp.stack([B.data, -B.data]), x)
         return jax.grad(f, (0, 1))(B.data, x), jax.hessian(f, 1)(B.data, x), mixed(B.data), batched
 
-    ours, dense = (jax.jit(lambda m=m: derivatives(m))() for m in (gj.sparse_matrix, sparse.todense))
+    ours, dense = (
+        jax.jit(lambda m=m: derivatives(m))() for m in (gj.sparse_matrix, sparse.todense)
+    )
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-11), ours, dense)
 
 

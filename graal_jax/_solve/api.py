@@ -101,10 +101,14 @@ def solve(
     solver._check(z0)
     record = history if callable(history) else None
 
-    program, data, captured = _compile.split(
-        _solve, VI(F, args, prox), z0, solver, request, state, record, constraints
-    )
     eager = _compile.is_eager()
+    if not eager and jax.config.jax_enable_x64 and _is_single(z0):
+        # Python's floats would be the only float64 in the program.
+        narrow = lambda x: np.float32(x) if type(x) is float else x
+        prox, solver, request = jax.tree.map(narrow, (prox, solver, request))
+    program, data, captured = _compile.split(
+        _solve, z0, VI(F, args, prox), solver, request, state, record, constraints
+    )
     sol = program(*(_compile.preload(data) if eager else data))
     if not jax.config.jax_enable_x64 and any(_is_double(x) for x in (*data, *captured)):
         sol = sol._replace(_narrowed=np.True_)
@@ -149,6 +153,10 @@ def _step_count(max_steps: Any) -> Any:
         raise TypeError(f"max_steps must be a whole number, got {max_steps!r}") from None
 
 
+def _is_single(z0: PyTree) -> bool:
+    return all(getattr(x, "dtype", None) == np.float32 for x in jax.tree.leaves(z0))
+
+
 def _is_double(x: Any) -> bool:
     return isinstance(x, np.ndarray) and x.dtype in (np.float64, np.complex128)
 
@@ -164,15 +172,15 @@ def _warn(message: str) -> None:
 
 
 def _solve(
-    vi: VI,
     z0: PyTree,
+    vi: VI,
     solver: Solver,
     request: _Request,
     state: State | None,
     record: Callable[[PyTree], PyTree] | None,
     constraints: Constraints | None,
 ) -> Solution:
-    z0, args = _inputs.as_point(z0, "z0"), vi.args
+    z0, given = _inputs.as_point(z0, "z0"), vi
     primal = (lambda point: point) if constraints is None else operator.itemgetter(0)
     with _inputs.full_precision():
         if constraints is not None:
@@ -194,7 +202,7 @@ def _solve(
             valid = all_hold((vi.prox, solver, request))
             carry, residual = driver.run(first, valid, resumed=state is not None)
             if constraints is not None and request.tol is None and request.rtol is None:
-                held = constraints.hold(primal(carry.state.z), args)
+                held = constraints.hold(given, primal(carry.state.z))
                 unmet = (carry.status == int(Status.CONVERGED)) & ~held
                 carry = carry._replace(status=jnp.where(unmet, int(Status.STALLED), carry.status))
             return carry.state, carry.history, carry.status, residual

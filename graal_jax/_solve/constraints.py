@@ -47,19 +47,22 @@ class Constraints(Node):
         y0 = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
         return VI(operator, (), blocks((vi.prox, Multipliers(nonnegative())))), (z0, y0)
 
-    def hold(self, z: PyTree, args: tuple[Any, ...]) -> Array:
+    def hold(self, vi: VI, z: PyTree) -> Array:
         """Whether each constraint is met, on its own scale.
 
         Where they conflict the multipliers run off, and a tolerance relative to the size of the
         whole point would come to hide that.
         """
-        values, linear = jax.jvp(lambda z: self(z, args), (z,), (z,))
-        excess = values._replace(inequality=jax.tree.map(jax.nn.relu, values.inequality))
 
-        def met(excess: Array, value: Array, linear: Array) -> Array:
-            constant, excess = jnp.abs(value - linear), jnp.abs(excess)
-            close = excess <= default_accuracy(z) ** 0.5 * (constant + jnp.abs(linear))
-            # Without a constant term there is no scale, and zero itself meets the constraint.
-            return close | (constant <= 0.1 * excess)
+        def excess(values: Multipliers) -> Multipliers:
+            positive = values._replace(inequality=jax.tree.map(jax.nn.relu, values.inequality))
+            return jax.tree.map(jnp.abs, positive)
 
-        return _tree.every([jax.tree.map(met, excess, values, linear), True])
+        values, slope = jax.linearize(lambda z: self(z, vi.args), z)
+        size = jax.tree.map(lambda x: jnp.full_like(x, _tree.largest(z)), z)
+        changes = [slope(_tree.multiply(_tree.noise(z, seed), size)) for seed in range(3)]
+        met = lambda over, *changes: over <= default_accuracy(z) ** 0.5 * sum(map(jnp.abs, changes))
+        close = _tree.every([jax.tree.map(met, excess(values), *changes), True])
+        # A solution at zero has no scale, but then zero shows that the constraints can be met.
+        at_zero = excess(self(vi.into_domain(_tree.zeros_like(z)), vi.args))
+        return close | _tree.every([jax.tree.map(lambda x: x == 0, at_zero), True])

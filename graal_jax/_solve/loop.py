@@ -117,7 +117,7 @@ class Driver:
     def nominated(self, state: State, solver: Any, measure: Array) -> Array:
         size = jnp.maximum(state.watch.size, _tree.eps(solver.z) * state.start.size)
         reach = tolerance.default_accuracy(solver.z) * size
-        return self.rule.nominates(measure, solver.step_size, reach) & (measure < state.retry)
+        return self.rule.nominates(measure, solver.step_size, reach) & ~(measure >= state.retry)
 
     def advance(self, carry: Carry) -> Carry:
         state = carry.state
@@ -154,7 +154,7 @@ class Driver:
             state.watch, solver, self.solver._position(solver), measure, steps, state.start.size
         )
         state = state._replace(
-            watch=_tree.where(due, seen, state.watch), retry=jnp.where(due, jnp.inf, state.retry)
+            watch=_tree.where(due, seen, state.watch), retry=_tree.inf_where(due, state.retry)
         )
         stuck, diverged = due & stuck, due & diverged
         overflowing = watch.keeps_overflowing(state.watch, solver)
@@ -167,9 +167,7 @@ class Driver:
             needed = alive & (self.nominated(state, solver, measure) | (stuck & ~overflowing))
         skip = lambda *_: tolerance.Verdict(jnp.array(False), jnp.ones_like(measure), jnp.int32(0))
         verdict = lax.cond(needed, self.rule.confirm, skip, self.point(solver), needed, stuck)
-        retry = measure * jnp.where(
-            verdict.excess > 1.4, jnp.maximum(0.7 / verdict.excess, 0.01), 0.5
-        )
+        retry = measure * jnp.maximum(0.7 / jnp.maximum(verdict.excess, 1.4), 0.01)
         state = state._replace(
             num_probes=state.num_probes + verdict.num_evals,
             retry=jnp.where(needed & ~verdict.passed, retry, state.retry),

@@ -134,7 +134,10 @@ class Default(NamedTuple):
         eps, length = _tree.eps(z), _tree.norm(z)
         # A solution at zero has no size of its own, so it borrows from the start.
         at_zero = stalled & (length <= 100 * eps * self.start.size)
-        size = jnp.maximum(length, jnp.where(at_zero, 1e-2, _tree.scalar(eps, z)) * self.start.size)
+        size = jnp.maximum(
+            length,
+            jnp.where(at_zero, _tree.scalar(1e-2, z), _tree.scalar(eps, z)) * self.start.size,
+        )
         accuracy = default_accuracy(z) * jnp.where(stalled, 32, _tree.scalar(1, z))
         count = jnp.where(needed, jnp.int32(3), 0)
         reach = jnp.sqrt(accuracy / max(_tree.size(z), 1)) * size
@@ -149,7 +152,7 @@ class Default(NamedTuple):
         allowed = accuracy * size + jnp.where(stalled & (dF > 0), 4 * eps * t * force, 0)
         # Iterates that run off make |z| large and prove nothing, unless the residual fell too.
         fallen = (
-            jnp.where(stalled, 1e3, _tree.scalar(1e2, z)) * default_accuracy(z) * self.start.slope
+            jnp.where(stalled, 1000, _tree.scalar(100, z)) * default_accuracy(z) * self.start.slope
         )
         allowed = jnp.minimum(allowed, jnp.maximum(t * fallen, 2 * accuracy * self.start.size))
 

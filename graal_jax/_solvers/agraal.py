@@ -90,7 +90,7 @@ class AGRAAL(Solver):
         dz = metric.norm(_tree.sub(z, state.z))
         dF = metric.dual_norm(_tree.scale(last, _tree.sub(Fz, state.Fz)))  # in the units of z
         local = delta * phi * state.theta / 4 * _tree.ratio(dz, dF, jnp.inf) ** 2
-        growth = jnp.minimum(1 / phi + 1 / phi**2, jnp.where(dz == 0, jnp.inf, local))
+        growth = jnp.minimum(1 / phi + 1 / phi**2, _tree.inf_where(dz == 0, local))
         step = jnp.minimum(growth * last, jnp.minimum(cap, jnp.finfo(last.dtype).max))
         z_bar = _tree.towards(state.z_bar, (phi - 1) / phi, z)
         theta = phi * _tree.ratio(step, last)

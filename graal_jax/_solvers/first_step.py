@@ -45,6 +45,8 @@ def observe(
     resolved = finite & (dz > 0) & (dF > 256 * _tree.eps(z) * size)
     # Only a start at zero gives no length to go by, and can overshoot.
     overshot = resolved & (metric.norm(z) == 0) & (dF > size) & (dz <= 2 * search.trial * size)
+    # A short trial cannot vouch for a step that is very much longer.
+    bold = _fraction(z) * dz > 10 * search.trial * dF
     held = (dz == 0) & (search.count > 0)  # the prox keeps z where it is: a solution
     shorter = search.trial / _FACTOR
     return Search(
@@ -55,7 +57,7 @@ def observe(
             jnp.where(finite, search.estimate, jnp.minimum(search.estimate, shorter)),
         ),
         count=search.count + 1,
-        done=(resolved & ~overshot) | held | (search.count + 1 >= _MOST_TRIALS),
+        done=(resolved & ~overshot & ~bold) | held | (search.count + 1 >= _MOST_TRIALS),
     )
 
 

@@ -106,6 +106,9 @@ def operators(spec: Any, z: PyTree, name: str) -> tuple[PyTree, PyTree]:
 
 def _signed(w: Any) -> Any:
     """NaN where a diagonal is not positive, which fails the solve."""
+    if isinstance(w, int | float):
+        return w  # checked when the solver was made
+    w = jnp.asarray(w)
     return jnp.where(w > 0, w, jnp.nan)
 
 
@@ -128,8 +131,10 @@ def _compose(first: PyTree, second: PyTree) -> PyTree:
     def leaf(a: Any, b: Any) -> Any:
         if callable(a) or callable(b):
             return _compose(a, b)
-        dtype = np.result_type(a.dtype, b.dtype)
-        factors = jnp.broadcast_arrays(a.astype(dtype), b.astype(dtype))
+        factors = [a, b]
+        if not isinstance(a, float) and not isinstance(b, float):
+            dtype = np.result_type(a.dtype, b.dtype)
+            factors = list(jnp.broadcast_arrays(a.astype(dtype), b.astype(dtype)))
         return products.setdefault((id(a), id(b)), factors[0] * factors[1])
 
     return jax.tree.map(leaf, first, second)

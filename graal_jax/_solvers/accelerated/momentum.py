@@ -34,7 +34,7 @@ def extrapolate(space: Space, run: Run, query: Query, sample: Sample) -> tuple[R
     # The inverse of the local cocoercivity constant bounds the step.
     inverse = _tree.ratio(1, size)
     local = _tree.inner(_tree.sub(sample.z, run.z), _tree.scale(inverse, dF)) * inverse
-    t = jnp.minimum(1.02 * query.t, jnp.where(local > 0, local, jnp.inf))
+    t = jnp.minimum(1.02 * query.t, _tree.inf_where(~(local > 0), local))
     target = space.forward(sample.z, sample.Fz, t).w
     heading = _tree.sub(target, run.target)
     age = jnp.where(_tree.inner(sample.residual, heading) > 0, 0, run.age + 1)

@@ -36,7 +36,7 @@ def _disturb(state: State, to: Sample, logs: PyTree = None, step: Array | None =
         room = (12 if _tree.is_single(to.z) else 40) - _tree.largest(
             jax.tree.map(jnp.log, state.root)
         )
-        share = jnp.clip(_tree.ratio(room, _tree.largest(logs)), 0.01, 0.5)
+        share = jnp.minimum(jnp.maximum(_tree.ratio(room, _tree.largest(logs)), 0.01), 0.5)
         root = _tree.multiply(jax.tree.map(jnp.exp, _tree.scale(share, logs)), state.root)
         typical = _tree.ratio(_tree.size(root), _tree.total(jax.tree.map(lambda r: r**-2, root)), 1)
         merit = Space(root).dual_norm(state.residual)
@@ -139,7 +139,7 @@ def _begin(state: State, new_stretch: Array) -> State:
 
     def step() -> State:
         # With the merit forgotten, the next iterate replaces z.
-        merit = jnp.where(new_stretch, jnp.inf, state.merit)
+        merit = _tree.inf_where(new_stretch, state.merit)
         return state._replace(query=space.forward(base.z_bar, base.Fz, base.step_size), merit=merit)
 
     def average() -> State:

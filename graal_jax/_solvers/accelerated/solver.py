@@ -148,7 +148,8 @@ def _extrapolate(space: Space, state: State, sample: Sample) -> tuple[State, Arr
         anderson=run,
         query=query,
         mark=jnp.where(gained, sample.merit, state.mark),
-        idle=jnp.where(gained, 0, state.idle + 1),
+        # A run that has to start afresh will mostly repeat itself.
+        idle=jnp.where(gained, 0, state.idle + jnp.where(run.pairs == 0, jnp.int32(7), 1)),
         left=state.left - 1,
     )
     # A skew run earns 100 more steps for each halving, since its basis cannot be had again cheaply.
@@ -161,7 +162,8 @@ def _roll(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
     new = momentum.extrapolate(space, state.momentum, state.query, sample)
     run, query = _tree.where(jnp.isfinite(sample.merit), new, (state.momentum, state.query))
     state = state._replace(momentum=run, query=query, left=state.left - 1)
-    return state, (state.left <= 0) | _lost(state, sample)
+    # The step collapses if F is not a gradient after all.
+    return state, (state.left <= 0) | (query.t < 0.02 * state.mean_step) | _lost(state, sample)
 
 
 def _lost(state: State, sample: Sample) -> Array:

@@ -65,4 +65,4 @@ class Space(Euclidean):
             pushed = self.down(self.down(_tree.sub(query.w, z)))
             residual = _tree.add_scaled(Fz, 1 / query.t, pushed)
         merit = self.dual_norm(residual)
-        return Sample(z, Fz, residual, jnp.where(jnp.isnan(merit), jnp.inf, merit))
+        return Sample(z, Fz, residual, _tree.inf_where(jnp.isnan(merit), merit))
