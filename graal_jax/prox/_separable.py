@@ -42,7 +42,11 @@ class Box(Separable):
             except ValueError:
                 raise ValueError(f"lower and upper must broadcast together, {got}") from None
             if isinstance(low, jax.Array) or isinstance(up, jax.Array):
-                dtype = jnp.float32 if np.float32 in (jnp.result_type(low), jnp.result_type(up)) else float
+                dtype = (
+                    jnp.float32
+                    if np.float32 in (jnp.result_type(low), jnp.result_type(up))
+                    else float
+                )
                 low, up = (jnp.broadcast_to(jnp.asarray(x, dtype), shape) for x in (low, up))
             holds = (low <= up) & (low < np.inf) & (up > -np.inf)
             yield holds, f"lower must not exceed upper, and the box must hold a finite point, {got}"

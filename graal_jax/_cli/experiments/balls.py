@@ -20,4 +20,9 @@ def run(given: Namespace) -> tuple[Any, dict[str, Any]]:
         for n, m in ((size, 2 * size), (2 * size, size))
     }
     solvers = comparison.ours(given) | {"Krasnoselskii-Mann": gj.baselines.KrasnoselskiiMann()}
-    return comparison.compare(panels, solvers, given.seed, given.instances or count, 1000)
+    figure, numbers = comparison.compare(
+        panels, solvers, given.seed, given.instances or count, 1000
+    )
+    for ax in figure.axes:
+        ax.legend(loc="center right")
+    return figure, numbers

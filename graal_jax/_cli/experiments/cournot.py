@@ -25,4 +25,5 @@ def run(given: Namespace) -> tuple[Any, dict[str, Any]]:
     )
     for ax in figure.axes:
         ax.locator_params("x", nbins=5)
+        ax.legend(loc="upper center", ncols=2)
     return figure, numbers

@@ -29,7 +29,7 @@ def run(given: Namespace) -> tuple[Any, dict[str, Any]]:
     }
     figure, axes = output.figure(3, 2)
     gj.plot.convergence(sols, ax=axes[0])
-    gj.plot.convergence(sols, "step_size", ax=axes[1]).legend(loc="center right")
+    gj.plot.convergence(sols, "step_size", ax=axes[1]).legend(loc=(0.3, 0.12))
     gj.plot.convergence(sols, "value", ax=axes[2]).set_ylabel("relative error of the image")
     images = {"phantom": problem.image} | {name: sol.value for name, sol in sols.items()}
     for ax, (title, image) in zip(axes[3:], images.items(), strict=True):

@@ -1,0 +1,102 @@
+"""Time contenders side by side, after checking what each returns."""
+
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+
+TOL = 1e-6
+_ENOUGH_SECONDS = 20
+
+
+@dataclass
+class Entry:
+    name: str
+    run: Callable[[], Any]
+    per: float = 1  # the time is divided by this, such as the number of steps
+    target: float | None = None  # for a peer: the speed-up over it that we aim for
+    error: float | None = None
+    first: float = 0
+    times: list[float] = field(default_factory=list)
+
+    @property
+    def time(self) -> float:
+        return statistics.median(self.times) / self.per
+
+
+def timed(run: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    out = jax.block_until_ready(run())
+    return time.perf_counter() - began, out
+
+
+def peak_megabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+def tuned(
+    name: str,
+    run: Callable[[Any], Any],
+    error: Callable[[Any], float],
+    settings: Iterable[Any],
+    **fields: Any,
+) -> Entry:
+    """The first of the settings, which go from loose to tight, whose result passes the check."""
+    first = None
+    for setting in settings:
+        entry = Entry(name, lambda setting=setting: run(setting), **fields)
+        seconds, out = timed(entry.run)
+        entry.error, first = float(error(jax.device_get(out))), first or seconds
+        if entry.error <= TOL:
+            break
+    entry.first = first or 0
+    return entry
+
+
+def checked(
+    name: str, run: Callable[[], Any], error: Callable[[Any], float], **fields: Any
+) -> Entry:
+    return tuned(name, lambda _: run(), error, [None], **fields)
+
+
+def fastest(entries: Iterable[Entry]) -> Entry:
+    """Of several ways to run one peer, the fastest that passes; or else the most accurate."""
+    entries = list(entries)
+    passing = [entry for entry in entries if (entry.error or 0) <= TOL]
+    if not passing:
+        return min(entries, key=lambda entry: entry.error if entry.error == entry.error else 1e300)
+    return min(passing, key=lambda entry: timed(entry.run)[0])
+
+
+def race(
+    work: str, ours: list[Entry], peers: Callable[[], list[Entry]], rounds: int = 5
+) -> list[dict[str, Any]]:
+    """One row for each of ours against each peer. Turns alternate, since machines drift."""
+    memory, others = peak_megabytes(), peers()  # before any peer has run
+    for _ in range(rounds):
+        for entry in ours + others:
+            if sum(entry.times) < _ENOUGH_SECONDS:
+                entry.times.append(timed(entry.run)[0])
+    assert all((entry.error or 0) <= TOL for entry in ours), [e.error for e in ours]
+    return [
+        {
+            "work": work,
+            "solver": entry.name,
+            "time": entry.time,
+            "compile": max(entry.first - entry.time * entry.per, 0),
+            "memory": memory,
+            "peer": peer.name,
+            "peer_time": peer.time,
+            "peer_runs": len(peer.times),
+            "peer_error": peer.error,
+            "target": peer.target,
+        }
+        for entry in ours
+        for peer in others
+    ]

@@ -1,0 +1,198 @@
+"""What the library costs beyond the bare algorithm, and how that scales."""
+
+import statistics
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import graal_jax as gj
+from bench.measure import TOL, checked, peak_megabytes, race, timed
+
+Rows = list[dict[str, Any]]
+
+
+def _cheap(z: Any, d: Any, b: Any) -> Any:
+    return d * z - b
+
+
+@jax.jit
+def _bare(z: Any, d: Any, b: Any, steps: Any, tol: Any) -> Any:
+    """Algorithm 1 with its stopping test, and none of the safeguards."""
+
+    def step(carry: Any) -> Any:
+        k, z, z_bar, Fz, size, theta, _ = carry
+        new = jnp.maximum(z_bar - size * Fz, 0)
+        F_new = _cheap(new, d, b)
+        ratio = jnp.sum((new - z) ** 2) / jnp.sum((F_new - Fz) ** 2)
+        following = jnp.minimum(10 / 9 * size, 0.375 * theta / size * ratio)
+        residual = jnp.linalg.norm(new - jnp.maximum(new - F_new, 0))
+        return k + 1, new, (new + 2 * z_bar) / 3, F_new, following, 1.5 * following / size, residual
+
+    going = lambda carry: (carry[0] < steps) & (carry[-1] > tol)
+    k, z, *_ = jax.lax.while_loop(going, step, (0, z, z, _cheap(z, d, b), 0.1, 1.0, jnp.inf))
+    return k, z
+
+
+def bare_loop(n: int) -> Rows:
+    steps = int(np.clip(3e8 // n, 50, 200_000))
+    # So ill-conditioned that neither loop comes to rest.
+    d, b, z0 = jnp.geomspace(1e-9, 1, n), jnp.cos(jnp.arange(n)), jnp.zeros(n)
+    options = {"prox": gj.prox.nonnegative(), "solver": gj.AGRAAL(init_step=0.1), "tol": 0}
+    solve = lambda: gj.solve(_cheap, z0, (d, b), max_steps=steps, **options).num_steps
+    missed = lambda taken: abs(taken - steps)
+    peers = lambda: [
+        checked(
+            "bare `while_loop`",
+            lambda: _bare(z0, d, b, steps, 0.0)[0],
+            missed,
+            per=steps,
+            target=1 / 1.1,
+        )
+    ]
+    return race(
+        f"cheap F, n={n:,}, one step", [checked("AGRAAL", solve, missed, per=steps)], peers, 7
+    )
+
+
+def _median(run: Any, count: int) -> float:
+    timed(run)
+    return statistics.median(timed(run)[0] for _ in range(count))
+
+
+def _fact(name: str, value: str, target: str, met: bool | None) -> dict[str, Any]:
+    return {"fact": name, "value": value, "target": target, "met": met}
+
+
+def calls() -> Rows:
+    d, z0, rows = jnp.ones(10), jnp.zeros(10), []
+    data = iter(jax.device_put(list(np.random.default_rng(0).normal(size=(4002, 10)))))
+    for solver in (gj.AGRAAL(), gj.Accelerated()):
+        call = lambda s=solver: gj.solve(_cheap, z0, (d, next(data)), solver=s, tol=TOL).value
+        seconds = _median(call, 2000)
+        name = f"a whole repeated call with new data, n=10, `{type(solver).__name__}`"
+        rows.append(_fact(name, f"{seconds * 1e6:.0f} us", "200 us", seconds < 200e-6))
+    return rows
+
+
+def compile_times() -> Rows:
+    problems = {
+        "Cournot": gj.problems.random_cournot(0),
+        "balls": gj.problems.random_balls(0),
+        "nonmonotone": gj.problems.random_nonmonotone(0, 1000),
+        "logistic regression": gj.problems.logistic_regression(np.eye(500, 100), np.ones(500)),
+        "tomography": gj.problems.tomography(0),
+        "100 x 100 game (not in the paper)": gj.problems.matrix_game(np.eye(100)),
+    }
+    rows = []
+    for solver, limit in ((gj.AGRAAL(), 1), (gj.Accelerated(), 5)):
+        for name, problem in problems.items():
+
+            def build(problem: Any = problem, solver: Any = solver) -> None:
+                jax.clear_caches()
+                jax.jit(lambda p: p.solve(solver=solver, tol=TOL)).lower(problem).compile()
+
+            seconds = statistics.median(timed(build)[0] for _ in range(3))
+            label = f"trace and compile `{type(solver).__name__}`, {name}"
+            rows.append(_fact(label, f"{seconds:.2f} s", f"{limit} s", seconds < limit))
+    return rows
+
+
+def bandwidth() -> Rows:
+    n, steps = 10**7, 30
+    d, b, z0 = jnp.geomspace(1e-9, 1, n), jnp.cos(jnp.arange(n)), jnp.zeros(n)
+    triad = jax.jit(lambda z, d, b: jax.lax.fori_loop(0, steps, lambda _, z: d * z - b, z))
+    machine = 4 * 8 * n * steps / _median(lambda: triad(z0, d, b), 5)
+    solve = jax.jit(lambda z, d, b: gj.solve(_cheap, z, (d, b), tol=0, max_steps=steps).value)
+    # The least that a step can move: read z, z_bar, F, d and b, and write the first three.
+    useful = 8 * 8 * n * steps / _median(lambda: solve(z0, d, b), 3)
+    problem = gj.problems.random_nonmonotone(0, 5000)
+    seconds = _median(
+        lambda: problem.solve(tol=0, max_steps=steps, solver=gj.AGRAAL(init_step=1e-9)), 3
+    )
+    streamed = 2 * 8 * 5000**2 * (steps + 1) / seconds
+
+    def memory(size: int) -> int:
+        vector = jax.ShapeDtypeStruct((size,), float)
+        return solve.lower(vector, vector, vector).compile().memory_analysis().temp_size_in_bytes
+
+    growth = memory(n) / memory(n // 10)
+    return [
+        _fact(
+            "bandwidth of the machine: `z = d * z - b` in place, n=10^7",
+            f"{machine / 1e9:.0f} GB/s",
+            "",
+            None,
+        ),
+        _fact(
+            "useful bandwidth of a step with a cheap F, n=10^7",
+            f"{useful / 1e9:.0f} GB/s",
+            "",
+            None,
+        ),
+        _fact(
+            "useful bandwidth of a step with two 5000 x 5000 matrices",
+            f"{streamed / 1e9:.0f} GB/s",
+            "",
+            None,
+        ),
+        _fact("working memory at n=10^7 over that at n=10^6", f"{growth:.1f}", "10", growth < 10.5),
+    ]
+
+
+def batch_memory() -> Rows:
+    solve = gj.batch(lambda key: gj.problems.random_balls(key).solve(tol=TOL))
+    keys = jax.random.split(jax.random.key(0), 100)
+    assert solve(keys).converged.all()
+    peak = peak_megabytes()
+    assert jax.vmap(solve.__wrapped__)(keys).converged.all()
+    name = "peak memory of the process, 100 ball instances from keys"
+    return [
+        _fact(f"{name}, `gj.batch`", f"{peak:.0f} MB", "1000 MB", peak < 1000),
+        _fact(f"{name}, `jax.vmap`", f"{peak_megabytes():.0f} MB", "", None),
+    ]
+
+
+def gradient_cost() -> Rows:
+    rows = []
+    for scenario in "ab":
+        problem = gj.problems.random_cournot(0, 1000, scenario)
+        c, *rest = problem.args
+
+        def loss(c: Any, rest: Any, problem: Any = problem, **options: Any) -> Any:
+            return jnp.sum(problem.solve(args=(c, *rest), **{"tol": TOL} | options).value ** 2)
+
+        value, gradient = jax.jit(loss), jax.jit(jax.grad(loss))
+        pairs = [
+            (timed(lambda f=f, c=c, rest=rest: f(c, rest))[0])
+            for _ in range(10)
+            for f in (value, gradient)
+        ]
+        ratio = statistics.median(pairs[3::2]) / statistics.median(pairs[2::2])
+        dc = np.random.default_rng(0).normal(size=1000)
+        up, down = (
+            loss(c + h * dc, rest, solver=gj.Accelerated(), tol=1e-12) for h in (1e-5, -1e-5)
+        )
+        miss = abs(float(gradient(c, rest) @ dc / ((up - down) / 2e-5)) - 1)
+        name = f"gradient in the 1000 costs of Cournot ({scenario})"
+        rows.append(
+            _fact(f"{name}, time over that of the `AGRAAL` solve", f"{ratio:.2f}", "3", ratio <= 3)
+        )
+        rows.append(
+            _fact(
+                f"{name}, relative difference from finite differences",
+                f"{miss:.0e}",
+                "1e-06",
+                miss <= 1e-6,
+            )
+        )
+    return rows
+
+
+def gradient_memory() -> Rows:
+    F = lambda z, c: 3 * z - jnp.roll(z, 1) + z**3 - c
+    loss = lambda c: jnp.sum(gj.complementarity(F, jnp.zeros_like(c), (c,)).value ** 2)
+    assert jnp.isfinite(jax.jit(jax.grad(loss))(jnp.sin(jnp.arange(1e6)))).all()
+    peak, name = peak_megabytes(), "peak memory of the process, gradient through 10^6 variables"
+    return [_fact(name, f"{peak:.0f} MB", "2000 MB", peak < 2000)]
