@@ -117,7 +117,7 @@ class Driver:
     def nominated(self, state: State, solver: Any, measure: Array) -> Array:
         size = jnp.maximum(state.watch.size, _tree.eps(solver.z) * state.start.size)
         reach = tolerance.default_accuracy(solver.z) * size
-        return self.rule.nominates(measure, solver.step_size, reach) & ~(measure >= state.retry)
+        return self.rule.nominates(measure, solver.step_size, reach) & (measure < state.retry)
 
     def advance(self, carry: Carry) -> Carry:
         state = carry.state
@@ -167,6 +167,7 @@ class Driver:
             needed = alive & (self.nominated(state, solver, measure) | (stuck & ~overflowing))
         skip = lambda *_: tolerance.Verdict(jnp.array(False), jnp.ones_like(measure), jnp.int32(0))
         verdict = lax.cond(needed, self.rule.confirm, skip, self.point(solver), needed, stuck)
+        # Zero or NaN here silences the measure until the next review that is due.
         retry = measure * jnp.maximum(0.7 / jnp.maximum(verdict.excess, 1.4), 0.01)
         state = state._replace(
             num_probes=state.num_probes + verdict.num_evals,

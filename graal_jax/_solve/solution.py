@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from graal_jax import _tree
-from graal_jax._node import Node, PyTree, static
+from graal_jax._node import Node, PyTree, is_traced, static
 
 
 class Status(enum.IntEnum):
@@ -75,11 +75,14 @@ class Solution(Node):
     _accelerated: bool = static(default=False)
 
     @property
+    def _is_known(self) -> bool:
+        is_array = isinstance(self.status, jax.Array | np.ndarray | np.generic)
+        return is_array and not is_traced(self.status)
+
+    @property
     def message(self) -> str:
         """What happened and what to try. For a batch, how many instances ended in each way."""
-        if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or isinstance(
-            self.status, jax.core.Tracer
-        ):
+        if not self._is_known:
             return "The outcome is not known inside a JAX transformation: use `status`."
         codes = np.asarray(self.status)
         if codes.ndim == 0:
@@ -123,7 +126,7 @@ class Solution(Node):
             return _Text(np.array2string(np.asarray(x), precision=6, separator=", "))
 
         fields = [f"value={jax.tree.map(brief, self.value)}"]
-        if isinstance(self.status, jax.Array) and not isinstance(self.status, jax.core.Tracer):
+        if self._is_known:
             one = self.status.ndim == 0
             fields += [f"status={Status(int(self.status)).name}"] if one else []
             fields += [f"num_evals={brief(self.num_evals)}", f"message={self.message!r}"]

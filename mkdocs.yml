@@ -1,0 +1,29 @@
+site_name: graal-jax
+theme: readthedocs
+strict: true
+nav:
+  - index.md
+  - choosing.md
+  - tolerances.md
+  - differentiation.md
+  - batching.md
+  - optax.md
+  - long-runs.md
+  - troubleshooting.md
+  - migrating.md
+  - command-line.md
+  - accelerated.md
+  - paper.md
+  - speed.md
+  - api.md
+  - architecture.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true

@@ -1,0 +1,46 @@
+"""What is released: the public names, their arguments, and the layout of stored states."""
+
+import inspect
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import graal_jax as gj
+
+RELEASED = Path(__file__).with_name("interface.json")
+
+
+def names():
+    found = {}
+    for module in (gj, gj.baselines, gj.optim, gj.plot, gj.problems, gj.prox):
+        assert {name for name in dir(module) if name[0] != "_"} == set(module.__all__)
+        for name in module.__all__:
+            value = getattr(module, name)
+            made_by_users = callable(value) and name not in (
+                "Solution",
+                "Status",
+                "ConvergenceWarning",
+            )
+            arguments = inspect.signature(value).parameters if made_by_users else ()
+            found[f"{module.__name__}.{name}"] = " ".join(arguments)
+    return found
+
+
+def states():
+    solvers = [gj.AGRAAL(ergodic=True), gj.Accelerated(), gj.GRAAL(0.1)]
+    solvers += [getattr(gj.baselines, name)(0.1) for name in gj.baselines.__all__]
+    layout = lambda solver: jax.tree.leaves_with_path(
+        jax.eval_shape(lambda: gj.solve(lambda z: z, np.ones(3), solver=solver).state)
+    )
+    describe = lambda path, x: f"{jax.tree_util.keystr(path)}:{x.dtype}{list(x.shape)}"
+    return {type(s).__name__: " ".join(describe(*leaf) for leaf in layout(s)) for s in solvers}
+
+
+def test_public_names_and_arguments():
+    assert names() == json.loads(RELEASED.read_text())["names"]
+
+
+def test_layout_of_stored_states():
+    assert states() == json.loads(RELEASED.read_text())["states"]
