@@ -99,7 +99,7 @@ def games(count: int, n: int) -> Rows:
     solve = lambda A, tol: (
         gj.problems.matrix_game(A).solve(solver=FAST, tol=tol, max_steps=10**6).value
     )
-    ladder = [1e-6, 3e-7, 1e-7, 1e-8]
+    ladder = [3e-6, 1e-6, 3e-7, 1e-7, 1e-8]
     ours = tuned(
         "Accelerated", lambda tol: gj.batch(solve, (0, None))(on_device, tol), error, ladder
     )
@@ -133,9 +133,8 @@ def fixed_point(name: str) -> Rows:
         residual = lambda v: v - (rewards + 0.99 * (P @ v).reshape(rewards.shape)).max(1)
         T = lambda v, args: suite_problems.bellman(v, *args)
     z0, args, error = problem.z0, problem.args, lambda x: np.linalg.norm(residual(x))
-    ours = checked(
-        "Accelerated", lambda: gj.fixed_point(T, z0, (args,), solver=FAST, tol=TOL).value, error
-    )
+    solve = jax.jit(lambda args: gj.fixed_point(T, z0, (args,), solver=FAST, tol=TOL).value)
+    ours = checked("Accelerated", lambda: solve(args), error)
 
     def peers() -> list[Entry]:
         import jaxopt
