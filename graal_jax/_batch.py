@@ -201,7 +201,7 @@ def _over_cores(job: _Job) -> PyTree:
     # JAX's settings are local to a thread, so the program is compiled in this one.
     compiled, x64 = (
         program.lower(*data, np.int32(0), np.int32(0)).compile(),
-        jax.config.jax_enable_x64,
+        jax.enable_x64.value,
     )
 
     def work(start: int) -> PyTree:

@@ -66,7 +66,7 @@ def preload(data: list[Any]) -> list[Any]:
     """Reuse the device's copies of Python numbers, whose transfer is much of a small call."""
     if not jax.sharding.get_abstract_mesh().empty:  # a copy would belong to that mesh
         return data
-    setting = (jax.config.jax_enable_x64, jax.config.jax_default_device)
+    setting = (jax.enable_x64.value, jax.default_device.value)
     return [_on_device(x, *setting) if type(x) in (float, int) and x else x for x in data]
 
 

@@ -140,4 +140,4 @@ def call(fn: Callable[..., Any], name: str, usage: str, *args: Any) -> Any:
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:
     """Keep accelerators from rounding matrix products, unless the user chose a precision."""
-    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")

@@ -102,7 +102,7 @@ def solve(
     record = history if callable(history) else None
 
     eager = _compile.is_eager()
-    if not eager and jax.config.jax_enable_x64 and _is_single(z0):
+    if not eager and jax.enable_x64.value and _is_single(z0):
         # Python's floats would be the only float64 in the program.
         narrow = lambda x: np.float32(x) if type(x) is float else x
         prox, solver, request = jax.tree.map(narrow, (prox, solver, request))
@@ -110,7 +110,7 @@ def solve(
         _solve, z0, VI(F, args, prox), solver, request, state, record, constraints
     )
     sol = program(*(_compile.preload(data) if eager else data))
-    if not jax.config.jax_enable_x64 and any(_is_double(x) for x in (*data, *captured)):
+    if not jax.enable_x64.value and any(_is_double(x) for x in (*data, *captured)):
         sol = sol._replace(_narrowed=np.True_)
     if eager and request.expects_convergence() and not sol.converged:
         _warn(sol.message)
