@@ -64,7 +64,8 @@ def confirmed(kind, z, data, explicit):
     )
     if explicit:
         # The solver's F is rounded, and it has only a sample of that error to go by.
-        return residual(1.0) <= 2 * tol
+        # The second term is this check's own rounding.
+        return residual(1.0) <= 2 * tol + 2 * np.finfo(z.dtype).eps * np.linalg.norm(z)
     jacobian = f / s * (A + np.diag(3 * cubic * (np.float64(z) / s) ** 2))
     lipschitz = np.linalg.norm(jacobian, 2) or f / s
     size = max(np.linalg.norm(z), eps * np.linalg.norm(z0))

@@ -82,17 +82,21 @@ class Explicit(NamedTuple):
         # Far below the likely floor, a zero is more often luck, and takes more samples to trust.
         count = jnp.where(self.threshold < floor / 2, jnp.int32(24), 2)
         count = jnp.where(needed & positive & (self.threshold < 8 * floor), count, 0)
-        error = self._rounding_in_F(point, count)
+        last_place = jnp.where(count > 0, _tree.scalar(_tree.eps(z) / 2, z), 0)
+        widen = lambda e, f: jnp.maximum(jnp.abs(e), _tree.times(last_place, jnp.abs(f)))
+        error = jax.tree.map(widen, self._rounding_in_F(point, count), Fz)
         # A tolerance of zero asks for an exact zero, which must then survive a long step too.
         long = jnp.maximum(jnp.minimum(_tree.ratio(size, force, size), 1e30), 1)
         second = jnp.where(positive, 1, long)
 
         def bound(i: Array, worst: Array) -> Array:
             t = jnp.where(i == 0, 1, second)
-            r = self.vi.residual(z, _tree.add_scaled(Fz, 1 - 2 * i, error), t)
+            signs = _tree.scale(1 - 2 * (i % 2), _tree.noise(z, i // 2))
+            shift = lambda f, e, s: f + (jnp.sign(s) * e).astype(f.dtype)
+            r = self.vi.residual(z, jax.tree.map(shift, Fz, error, signs), t)
             return jnp.maximum(worst, _tree.safe_norm(r))
 
-        worst = _probes(jnp.int32(2), bound, jnp.zeros_like(step))
+        worst = _probes(count + 2, bound, jnp.zeros_like(step))
         worst += jnp.where(positive, _tree.norm(rounding(self.vi.prox, z)), 0)
         return Verdict(worst <= self.threshold, _tree.ratio(worst, self.threshold, 1), count)
 
