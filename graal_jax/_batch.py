@@ -76,7 +76,7 @@ def batch(
             many as fit in memory on an accelerator.
 
     >>> solve = lambda c: gj.solve(lambda z, c: z**3 - c, 1.0, (c,)).value
-    >>> gj.batch(solve)(jnp.array([1.0, 8.0, 27.0])).round(3).tolist()
+    >>> [round(float(z), 3) for z in gj.batch(solve)(jnp.array([1.0, 8.0, 27.0]))]
     [1.0, 2.0, 3.0]
     """
     if not callable(fn):

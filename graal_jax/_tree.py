@@ -106,7 +106,8 @@ def largest(tree: PyTree) -> Array:
 def safe_norm(x: PyTree) -> Array:
     """The 2-norm, in two passes so that the squares neither overflow nor underflow."""
     bound = 1 / float(jnp.finfo(np.float32 if is_single(x) else np.float64).tiny)
-    peak = jnp.minimum(jnp.maximum(jax.lax.stop_gradient(largest(x)), 1 / bound), bound)
+    peak = jax.lax.stop_gradient(largest(x))
+    peak = jnp.where(peak < 1 / bound, 1, jnp.minimum(peak, bound))
     unit = scale(1 / peak, x)
     return peak * jnp.sqrt(inner(unit, unit))
 

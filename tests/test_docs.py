@@ -27,7 +27,7 @@ EXAMPLES = {t.name: t for m in MODULES for t in doctest.DocTestFinder().find(m) 
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_page(page):
+def test_page(page, relaxed):
     names = {} if page in ("README.md", "index.md") else {"jax": jax, "jnp": jnp, "gj": gj}
     for block in PAGES[page]:
         exec(block, names)

@@ -121,8 +121,11 @@ def _agraal_step(space: Space, state: State, sample: Sample) -> tuple[State, Arr
     mean_step = state.mean_step + share * (base.step_size - state.mean_step)
     # The trials borrow this step size, so the stretch goes on while it is still far too short.
     dF = _tree.scale(state.base.step_size, _tree.sub(sample.Fz, state.base.Fz))
-    timid = space.dual_norm(dF) <= 0.003 * space.norm(_tree.sub(sample.z, state.base.z))
+    dz = space.norm(_tree.sub(sample.z, state.base.z))
+    timid = space.dual_norm(dF) <= 0.003 * dz
     state = state._replace(
+        # A step too short to move z loses the subgradient, so its merit must not stand.
+        merit=_tree.inf_where(dz == 0, state.merit),
         base=base,
         epoch=epoch,
         mean_step=jnp.minimum(mean_step, 10 * base.step_size),
