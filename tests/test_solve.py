@@ -107,6 +107,7 @@ def test_inside_scan():
     np.testing.assert_allclose(jax.lax.scan(step, 1.0, jnp.array([1.0, 8, 27]))[1], [1, 2, 3])
 
 
+@jax.check_tracer_leaks(False)  # it bypasses the dispatch cache, which this test is about
 def test_new_values_neither_recompile_nor_grow_memory():
     traces = []
 
@@ -118,17 +119,17 @@ def test_new_values_neither_recompile_nor_grow_memory():
         options = {"solver": gj.AGRAAL(phi=1.5 - i * 1e-5), "tol": 1e-6 + i * 1e-9}
         return gj.minimize(f, z0, (b + i,), prox=gj.prox.l1(0.1 * i), max_steps=999 + i, **options)
 
-    for i in range(100):
-        call(i)
-    gc.collect()
-    count, arrays = len(traces), len(jax.live_arrays())
-    tracemalloc.start()
-    for i in range(1000):
-        call(i)
-    gc.collect()
-    held = tracemalloc.get_traced_memory()[0]
+    def held_after(calls):
+        for i in range(calls):
+            call(i)
+        gc.collect()
+        return len(traces), len(jax.live_arrays()), tracemalloc.get_traced_memory()[0]
+
+    call(0)
+    tracemalloc.start()  # from before the bounded caches fill, or their turnover looks like growth
+    before, after = held_after(500), held_after(1000)
     tracemalloc.stop()
-    assert len(traces) == count and len(jax.live_arrays()) <= arrays and held < 100_000
+    assert after[0] == before[0] and after[1] <= before[1] and after[2] - before[2] < 50_000
 
 
 def test_replaced_closure_data_is_noticed():
