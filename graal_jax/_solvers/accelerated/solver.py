@@ -30,9 +30,9 @@ State = AcceleratedState
 class Accelerated(Solver):
     """aGRAAL with safeguarded scaling, restarts and extrapolation. There is nothing to tune.
 
-    It treats F as a black box, evaluates it once per step and only in dom g, and converges
-    whenever aGRAAL does. On badly scaled or ill-conditioned problems it needs far fewer
-    evaluations, at more arithmetic for each.
+    It treats F as a black box, evaluates it once per step and only in dom g, and converges for
+    a monotone, locally Lipschitz F that has a solution. On badly scaled or ill-conditioned problems
+    it needs far fewer evaluations, at more arithmetic for each.
 
     Args:
         memory: The window of Anderson extrapolation. The state holds about `2 * memory + 25`
