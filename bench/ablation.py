@@ -37,7 +37,7 @@ WITHOUT = {
 
 
 def evaluations(makers: dict[str, Any], patch: Any) -> dict[str, float]:
-    _compile._cached.cache_clear()
+    _compile._programs.clear()
     solve = lambda problem: problem.solve(solver=gj.Accelerated(), tol=TOL, max_steps=BUDGET)
     with mock.patch.object(*patch) if patch else contextlib.nullcontext():
         return {

@@ -20,9 +20,11 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from graal_jax import _compile
+from graal_jax import _compile, _sharding
 from graal_jax._inputs import broadcast_prefix
-from graal_jax._node import Node, PyTree, is_traced, static, wrap_functions
+from graal_jax._leaves import Partition
+from graal_jax._node import Node, PyTree, is_traced, static
+from graal_jax._staging import Staged, open_jaxpr, stage
 
 _PIECES_PER_CORE = 8
 _CACHE_PER_CORE = 8 * 2**20
@@ -36,23 +38,15 @@ class _Size(Node):
 
 
 class _Job(Node):
-    """A function with its arguments, flattened and split into the mapped and the shared."""
+    """A function of one instance, and the arrays that it maps over, with the batch axis first."""
 
-    fn: Callable[..., PyTree]
-    mapped: list[Any]  # with the batch axis first, and None in the place of a shared leaf
-    shared: list[Any]
-    structure: Any = static()
+    one: Staged
+    mapped: list[Any]
     chunk_size: int | None = static()
 
     @property
     def size(self) -> int:
-        return len(jax.tree.leaves(self.mapped)[0])
-
-    def one(self, instance: list[Any]) -> PyTree:
-        shared = (x.n if isinstance(x, _Size) else x for x in self.shared)
-        leaves = (y if x is None else x for x, y in zip(instance, shared, strict=True))
-        args, kwargs = self.structure.unflatten(leaves)
-        return self.fn(*args, **kwargs)
+        return len(self.mapped[0])
 
     def padded(self, size: int) -> "_Job":
         """Copies of the last instance fill the batch: unlike zeros, they are a valid problem."""
@@ -98,30 +92,33 @@ def batch(
 
 
 def _job(fn: Any, in_axes: Any, chunk_size: int | None, args: Any, kwargs: Any) -> _Job:
-    leaves, structure = jax.tree.flatten((args, kwargs))
     in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
     unmapped = object()
     marked = jax.tree.map(
         lambda a: unmapped if a is None else a, in_axes, is_leaf=lambda a: a is None
     )
     axes = jax.tree.leaves(broadcast_prefix((marked, 0), (args, kwargs), "in_axes"))
-    mapped, shared = [], []
-    for x, axis in zip(leaves, axes, strict=True):
-        if axis is not unmapped and not -np.ndim(x) <= axis < np.ndim(x):
+    parts = Partition((args, kwargs), [axis is not unmapped for axis in axes])
+    mapped = []
+    for x, axis in zip(parts.data, (a for a in axes if a is not unmapped), strict=True):
+        if not -np.ndim(x) <= axis < np.ndim(x):
             raise ValueError(f"an argument of shape {np.shape(x)} has no axis {axis} to map over")
-        mapped.append(None if axis is unmapped else x if axis == 0 else jnp.moveaxis(x, axis, 0))
-        shared.append(x if axis is unmapped else None)
-    sizes = sorted({len(x) for x in mapped if x is not None})
+        mapped.append(x if axis == 0 else jnp.moveaxis(x, axis, 0))
+    sizes = sorted({len(x) for x in mapped})
     if len(sizes) != 1:
         raise ValueError(f"the mapped arguments must have one batch size, got {sizes}")
-    # Shared Python integers stay as they are under `vmap`, where they may be sizes.
-    shared = [_Size(x) if type(x) is int else x for x in shared]
-    return _Job(wrap_functions(fn), mapped, shared, structure, chunk_size)
+
+    def one(instance: list[Any]) -> PyTree:  # as under `vmap`, shared arguments arrive untouched
+        args, kwargs = parts.fill(instance)
+        return fn(*args, **kwargs)
+
+    row = lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype, weak_type=x.weak_type)
+    with _sharding.as_automatic((args, kwargs)):
+        return _Job(stage(one, [row(jax.typeof(x)) for x in mapped]), mapped, chunk_size)
 
 
 def _run(fn: Callable[..., PyTree], *args: Any) -> PyTree:
-    program, data, _ = _compile.split(fn, *args)
-    return program(*data)
+    return _compile.run(fn, *args, rules=not _compile.is_eager())
 
 
 def _in_chunks(job: _Job) -> PyTree:
@@ -130,13 +127,15 @@ def _in_chunks(job: _Job) -> PyTree:
     if chunk is None:
         chunk = 1 if jax.default_backend() == "cpu" or size == 0 else _fitting_chunk(job)
     if size <= 1 < chunk or size == 0:
-        return jax.vmap(job.one)(job.mapped)
+        return jax.vmap(lambda x: job.one(x))(job.mapped)
     if chunk == 1:
-        return lax.map(job.one, job.mapped)
+        return lax.map(lambda x: job.one(x), job.mapped)
     count = -(-size // chunk)
     chunk = -(-size // count)  # equal chunks, so that one program serves them all
     stacked = lambda x: x.reshape(count, chunk, *x.shape[1:])
-    out = lax.map(jax.vmap(job.one), jax.tree.map(stacked, job.padded(count * chunk).mapped))
+    out = lax.map(
+        jax.vmap(lambda x: job.one(x)), jax.tree.map(stacked, job.padded(count * chunk).mapped)
+    )
     return jax.tree.map(lambda x: x.reshape(count * chunk, *x.shape[2:])[:size], out)
 
 
@@ -144,7 +143,7 @@ def _fitting_chunk(job: _Job) -> int:
     """From the largest arrays in one instance's computation, shared arguments apart."""
     first = jax.tree.map(lambda x: x[0], job.mapped)
     sizes = [x.size * x.dtype.itemsize for x in jax.tree.leaves(first)]
-    pending = [jax.make_jaxpr(job.one)(first).jaxpr]
+    pending = [open_jaxpr(jax.make_jaxpr(lambda x: job.one(x))(first))]
     while pending:
         jaxpr = pending.pop()
         results: Any = (v.aval for equation in jaxpr.eqns for v in equation.outvars)
@@ -196,7 +195,7 @@ def _over_cores(job: _Job) -> PyTree:
     if not cores or cores == 1 or job.chunk_size not in (None, 1):
         return _run(_in_chunks, job)
     length = -(-job.size // (cores * _PIECES_PER_CORE))
-    program, data, _ = _compile.split(_piece, job, _Size(length), np.int32(0), np.int32(0))
+    program, data = _compile.split(_piece, job, _Size(length), np.int32(0), np.int32(0))
     data = jax.device_put(data[:-2])
     # JAX's settings are local to a thread, so the program is compiled in this one.
     compiled, x64 = (

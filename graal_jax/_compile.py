@@ -1,20 +1,22 @@
-"""`jit` for arguments that mix arrays with functions: arrays are traced, and the rest is fixed."""
+"""`jit` for arguments that mix arrays with staged functions, whose computations are the key."""
 
+import collections
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.extend.core
-import jax.numpy as jnp
-import numpy as np
 
 from graal_jax import _sharding
-from graal_jax._captures import Captures
-from graal_jax._node import Function, PyTree, is_traced
+from graal_jax._fingerprint import OWN_PROGRAM
+from graal_jax._node import PyTree
+from graal_jax._staging import Computation
 
-# Each program keeps alive the data that its functions close over.
 _PROGRAMS_KEPT = 32
+_programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_lock = threading.Lock()
 
 
 def is_eager() -> bool:
@@ -24,42 +26,54 @@ def is_eager() -> bool:
     return bool(jax.extend.core.get_opaque_trace_state() == eager)
 
 
-def _is_data(x: Any) -> bool:
-    return isinstance(x, jax.Array | np.ndarray | np.generic | float | complex) or type(x) is int
+def _program(fn: Callable[..., Any], structure: Any, fixed: dict[int, Any], name: str) -> Any:
+    def run(*data: Any) -> Any:
+        arrays = iter(data)
+        leaves = (fixed[i] if i in fixed else next(arrays) for i in range(structure.num_leaves))
+        return fn(*structure.unflatten(leaves))
+
+    program = lambda *data: _sharding.automatic(run, data)
+    program.__name__ = name
+    return jax.jit(program)
 
 
-class _Plan:
-    """All of a call but its arrays."""
+def split(fn: Callable[..., Any], *args: PyTree, rules: bool = False) -> tuple[Any, list[Any]]:
+    """A program, and the arrays on which it gives `fn(*args)`.
 
-    def __init__(self, fn: Callable[..., Any], structure: Any, rest: dict[int, Any]) -> None:
-        self.fn, self.structure, self.rest = fn, structure, rest
-        self.captures = Captures(x.fn if type(x) is Function else x for x in rest.values())
-        self.key = (fn, structure, tuple(rest), self.captures)
+    `fn` must read nothing but its arguments. Custom derivative rules of staged functions are
+    dropped, unless `rules` says that they are needed.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    fixed = {i: x for i, x in enumerate(leaves) if type(x) is Computation}
+    data = [x for i, x in enumerate(leaves) if i not in fixed]
+    name = fn.__name__.lstrip("_")
+    marks = [x.fingerprint for x in fixed.values()]
+    # Rules cannot be compared, and under a transformation a callback may hold a tracer.
+    if (rules and any(x.has_rules for x in marks)) or (
+        any(x.has_callbacks for x in marks) and not is_eager()
+    ):
+        return _program(fn, structure, fixed, name), data
 
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Plan) and self.key == other.key
-
-    def compile(self) -> Callable[..., Any]:
-        def run(*data: Any) -> Any:
-            arrays = iter(data)
-            leaves = range(self.structure.num_leaves)
-            filled = (self.rest[i] if i in self.rest else next(arrays) for i in leaves)
-            return self.fn(*self.structure.unflatten(filled))
-
-        program = lambda *data: _sharding.automatic(run, data)
-        program.__name__ = self.fn.__name__
-        return jax.jit(program)
+    key = (fn, structure, *[(i, x.key) for i, x in fixed.items()])
+    with _lock:
+        if key not in _programs:
+            plain = {i: x.without_rules() for i, x in fixed.items()}
+            _programs[key] = _program(fn, structure, plain, OWN_PROGRAM + name)
+            if len(_programs) > _PROGRAMS_KEPT:
+                _programs.popitem(last=False)
+        _programs.move_to_end(key)
+        return _programs[key], data
 
 
-_cached = functools.lru_cache(maxsize=_PROGRAMS_KEPT)(_Plan.compile)
+def run(fn: Callable[..., Any], *args: PyTree, rules: bool = False) -> Any:
+    """`fn(*args)`, compiled."""
+    program, data = split(fn, *args, rules=rules)
+    return program(*data)
 
 
 @functools.lru_cache(maxsize=16, typed=True)
 def _on_device(number: float, x64: bool, device: Any) -> jax.Array:
-    return jnp.asarray(number)
+    return jax.numpy.asarray(number)
 
 
 def preload(data: list[Any]) -> list[Any]:
@@ -68,13 +82,3 @@ def preload(data: list[Any]) -> list[Any]:
         return data
     setting = (jax.enable_x64.value, jax.default_device.value)
     return [_on_device(x, *setting) if type(x) in (float, int) and x else x for x in data]
-
-
-def split(fn: Callable[..., Any], *args: PyTree) -> tuple[Any, list[Any], list[Any]]:
-    """A program and the arrays on which it gives `fn(*args)`; and the arrays it closes over."""
-    leaves, structure = jax.tree.flatten(args, is_leaf=lambda x: type(x) is Function)
-    rest = {i: x for i, x in enumerate(leaves) if not _is_data(x)}
-    plan = _Plan(fn, structure, rest)
-    # A program that closes over a tracer must not outlive the trace.
-    program = plan.compile() if is_traced(plan.captures.arrays) else _cached(plan)
-    return program, [x for i, x in enumerate(leaves) if i not in rest], plan.captures.arrays

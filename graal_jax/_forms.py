@@ -8,61 +8,31 @@ import jax
 import jax.numpy as jnp
 
 from graal_jax import _tree
-from graal_jax._inputs import call, conform
-from graal_jax._node import Node, PyTree
+from graal_jax._node import PyTree
 from graal_jax._solve.api import solve
+from graal_jax._solve.form import Form, Term
 from graal_jax._solve.solution import Solution
 from graal_jax.prox import blocks, box
 from graal_jax.prox._base import ProxFn
 
-# The operators are pytrees, not closures, so that a second call finds the compiled program.
 
-
-def _gradient(objective: Callable[[PyTree], Any], x: PyTree, name: str) -> PyTree:
-    def value(x: PyTree) -> jax.Array:
-        out = objective(x)
-        if jnp.shape(out) != () or jnp.iscomplexobj(out):
-            raise ValueError(f"{name} must return one real number, got {jax.typeof(out)}")
-        return _tree.scalar(out, x)
-
+def _gradient(f: Callable[..., Any], x: PyTree, *args: Any) -> PyTree:
     # JAX's gradient at a complex point is the conjugate of the direction of ascent.
-    return jax.tree.map(jnp.conj, jax.grad(value)(x))
+    return jax.tree.map(jnp.conj, jax.grad(f)(x, *args))
 
 
-class _Gradient(Node):
-    f: Callable[..., Any]
-
-    def __call__(self, x: PyTree, *args: Any) -> PyTree:
-        return _gradient(lambda x: call(self.f, "f", "f(x, *args)", x, *args), x, "f")
+def _descent_ascent(K: Callable[..., Any], z: tuple[PyTree, PyTree], *args: Any) -> PyTree:
+    dx, dy = _gradient(K, z, *args)
+    return dx, _tree.scale(-1, dy)
 
 
-class _Saddle(Node):
-    K: Callable[..., Any]
-
-    def __call__(self, z: tuple[PyTree, PyTree], *args: Any) -> tuple[PyTree, PyTree]:
-        dx, dy = _gradient(lambda z: call(self.K, "K", "K(x, y, *args)", *z, *args), z, "K")
-        return dx, _tree.scale(-1, dy)
+def _displacement(T: Callable[..., PyTree], x: PyTree, *args: Any) -> PyTree:
+    return _tree.sub(x, T(x, *args))
 
 
-class _Displacement(Node):
-    T: Callable[..., PyTree]
-
-    def __call__(self, x: PyTree, *args: Any) -> PyTree:
-        return _tree.sub(x, conform(call(self.T, "T", "T(x, *args)", x, *args), x, "T"))
-
-
-class _Game(Node):
-    costs: tuple[Callable[..., Any], ...]
-
-    def __call__(self, xs: tuple[PyTree, ...], *args: Any) -> tuple[PyTree, ...]:
-        def own_gradient(i: int) -> PyTree:
-            name = f"costs[{i}]"
-            cost = lambda x: call(
-                self.costs[i], name, "cost(xs, *args)", (*xs[:i], x, *xs[i + 1 :]), *args
-            )
-            return _gradient(cost, xs[i], name)
-
-        return tuple(own_gradient(i) for i in range(len(xs)))
+def _own_gradients(costs: Any, xs: tuple[PyTree, ...], *args: Any) -> tuple[PyTree, ...]:
+    own_cost = lambda i: lambda x: costs[i]((*xs[:i], x, *xs[i + 1 :]), *args)
+    return tuple(_gradient(own_cost(i), x) for i, x in enumerate(xs))
 
 
 def _per_player(proxes: Sequence[ProxFn | None]) -> ProxFn | None:
@@ -80,7 +50,7 @@ def minimize(
     >>> round(float(sol.value), 3)
     2.0
     """
-    return solve(_Gradient(f), x0, args, **options)
+    return solve(Form(_gradient, Term(f, "f", "f(x, *args)", is_cost=True)), x0, args, **options)
 
 
 def saddle(
@@ -106,7 +76,8 @@ def saddle(
         if options.get("prox") is not None:
             raise TypeError("give either prox_x and prox_y, or one prox for the pair, not both")
         options["prox"] = blocks((prox_x, prox_y))
-    return solve(_Saddle(K), (x0, y0), args, **options)
+    term = Term(K, "K", "K(x, y, *args)", is_cost=True, unpacks=True)
+    return solve(Form(_descent_ascent, term), (x0, y0), args, **options)
 
 
 def fixed_point(
@@ -119,7 +90,7 @@ def fixed_point(
     >>> round(float(gj.fixed_point(jnp.cos, 0.0).value), 3)
     0.739
     """
-    return solve(_Displacement(T), x0, args, **options)
+    return solve(Form(_displacement, Term(T, "T", "T(x, *args)")), x0, args, **options)
 
 
 def complementarity(
@@ -150,6 +121,9 @@ def nash(
 ) -> Solution:
     """Find a Nash equilibrium: player i minimises `costs[i](xs, *args)` over `xs[i]`.
 
+    Each cost must be convex in the player's own variable. That is not checked: otherwise the result
+    is only a point where every player's gradient vanishes, which may be that player's worst choice.
+
     `prox` has one entry for each player, or is one prox that each uses alone. Constraints given as
     `inequalities` or `equalities` are shared, and give the variational equilibrium, in which all
     players face the same multipliers. `sol.value` is a tuple. It takes all the options of `solve`.
@@ -167,4 +141,7 @@ def nash(
             "costs, x0s and prox must have one entry for each player, got "
             f"{len(costs)}, {len(x0s)} and {len(proxes)}"
         )
-    return solve(_Game(costs), x0s, args, prox=_per_player(proxes), **options)
+    terms = tuple(
+        Term(cost, f"costs[{i}]", "cost(xs, *args)", is_cost=True) for i, cost in enumerate(costs)
+    )
+    return solve(Form(_own_gradients, terms), x0s, args, prox=_per_player(proxes), **options)

@@ -20,13 +20,13 @@ def _is_number_list(x: Any) -> bool:
     )  # fmt: skip
 
 
-def lists_to_arrays(tree: PyTree) -> PyTree:
+def lists_to_arrays(tree: PyTree, skip: Callable[[Any], bool] = lambda x: False) -> PyTree:
     """A list of plain numbers means an array, though JAX would see a pytree of scalars."""
     if isinstance(tree, jax.Array | np.ndarray):
         return tree
 
     def convert(x: Any) -> Any:
-        if type(x) is not list:
+        if type(x) is not list or skip(x):
             return x
         try:
             array = np.array(x)
@@ -34,29 +34,36 @@ def lists_to_arrays(tree: PyTree) -> PyTree:
             return [lists_to_arrays(item) for item in x]
         return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
 
-    return jax.tree.map(convert, tree, is_leaf=_is_number_list)
+    return jax.tree.map(convert, tree, is_leaf=lambda x: _is_number_list(x) or skip(x))
+
+
+def layout(tree: PyTree, name: str) -> PyTree:
+    """The shapes and dtypes of `as_point(tree)`, for a tree without lists of numbers."""
+
+    def describe(x: Any) -> jax.ShapeDtypeStruct:
+        if not isinstance(x, _NUMBER) and not hasattr(x, "dtype"):
+            raise TypeError(f"{name} must be a pytree of arrays, but holds {x!r}")
+        dtype = x.dtype if hasattr(x, "dtype") else np.dtype(type(x))
+        dtype = jax.dtypes.canonicalize_dtype(
+            dtype if jnp.issubdtype(dtype, jnp.inexact) else float
+        )
+        if dtype.itemsize < 4:
+            raise TypeError(
+                f"{name} has dtype {dtype}. Half precision cannot resolve the differences that "
+                "set the step size: use float32 or float64."
+            )
+        return jax.ShapeDtypeStruct(np.shape(x), dtype)
+
+    if not jax.tree.leaves(tree):
+        raise ValueError(f"{name} must hold at least one array, got {tree!r}")
+    return jax.tree.map(describe, tree)
 
 
 def as_point(tree: PyTree, name: str) -> PyTree:
-    """A pytree of floating-point arrays. Integers become JAX's default float."""
-
-    def convert(x: Any) -> jax.Array:
-        if not isinstance(x, _NUMBER) and not hasattr(x, "dtype"):
-            raise TypeError(f"{name} must be a pytree of arrays, but holds {x!r}")
-        x = jnp.asarray(x)
-        if not jnp.issubdtype(x.dtype, jnp.inexact):
-            return x.astype(float)
-        if x.dtype.itemsize < 4:
-            raise TypeError(
-                f"{name} has dtype {x.dtype}. Half precision cannot resolve the differences that "
-                "set the step size: use float32 or float64."
-            )
-        return jax.lax.convert_element_type(x, x.dtype)  # no longer weakly typed
-
-    point = jax.tree.map(convert, lists_to_arrays(tree))
-    if not jax.tree.leaves(point):
-        raise ValueError(f"{name} must hold at least one array, got {tree!r}")
-    return point
+    """A pytree of floating-point arrays, none weakly typed. Integers become JAX's default float."""
+    tree = lists_to_arrays(tree)
+    convert = lambda x, like: jax.lax.convert_element_type(jnp.asarray(x), like.dtype)
+    return jax.tree.map(convert, tree, layout(tree, name))
 
 
 def check_args(args: Any) -> None:
@@ -70,21 +77,26 @@ def conform(out: PyTree, like: PyTree, name: str) -> PyTree:
     """Check that `name` returned the structure and shapes of `like`, and cast it to its dtypes."""
     structure: Any
     paths, structure = jax.tree.flatten_with_path(like)
-    wanted = f"{name} must return the structure of z, {structure}, got {jax.tree.structure(out)}"
+    wanted = lambda: TypeError(
+        f"{name} must return the structure of z, {structure}, got {jax.tree.structure(out)}"
+    )
     try:
         parts = structure.flatten_up_to(out)
     except ValueError:
-        raise TypeError(wanted) from None
+        raise wanted() from None
     leaves = []
     for (path, x), part in zip(paths, parts, strict=True):
         if not isinstance(part, _NUMBER | list) and not hasattr(part, "dtype"):
-            raise TypeError(wanted)
-        y, place = jnp.asarray(part), "z" + jax.tree_util.keystr(path)
+            raise wanted()
+        y, place = (
+            part if isinstance(part, jax.Array) else jnp.asarray(part),
+            "z" + jax.tree_util.keystr(path),
+        )
         if y.shape != x.shape:
             raise ValueError(f"{name} must return the shape of {place}, {x.shape}, got {y.shape}")
         if jnp.iscomplexobj(y) and not jnp.iscomplexobj(x):
             raise TypeError(f"{name} returned complex values for the real {place}: start complex")
-        leaves.append(y.astype(x.dtype))
+        leaves.append(y if y.dtype == x.dtype and not y.weak_type else y.astype(x.dtype))
     return jax.tree.unflatten(structure, leaves)
 
 

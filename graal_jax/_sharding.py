@@ -4,22 +4,47 @@ With explicit axes every contraction over a sharded axis, in the solver or in a 
 to name the sharding of its result.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.sharding import PartitionSpec
+from jax.sharding import AxisType, PartitionSpec
 
 from graal_jax._node import PyTree
 
 
+def _explicit_mesh(arrays: Any) -> Any:
+    shardings = (jax.typeof(x).sharding for x in arrays if isinstance(x, jax.Array))
+    meshes = (jax.sharding.get_abstract_mesh(), *(sharding.mesh for sharding in shardings))
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def as_automatic(data: PyTree) -> contextlib.AbstractContextManager[Any]:
+    """The mesh on which `automatic` would run a function of this data."""
+    mesh = _explicit_mesh(jax.tree.leaves(data))
+    if mesh is None:
+        return contextlib.nullcontext()
+    axes = dict.fromkeys(mesh.explicit_axes, AxisType.Auto)
+    return jax.sharding.use_abstract_mesh(mesh.update_axis_types(axes))
+
+
+def unsharded(example: PyTree) -> PyTree:
+    """Shapes and dtypes alone, where there is a mesh that the arrays might not belong to."""
+
+    def leaf(x: Any) -> jax.ShapeDtypeStruct:
+        x = x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x)
+        return jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
+
+    return example if jax.sharding.get_abstract_mesh().empty else jax.tree.map(leaf, example)
+
+
 def automatic(fn: Callable[..., PyTree], arrays: tuple[Any, ...]) -> PyTree:
     """`fn(*arrays)`. Each result is sharded like the first input of its shape."""
-    types = [jax.typeof(x) for x in arrays]
-    meshes = (jax.sharding.get_abstract_mesh(), *(t.sharding.mesh for t in types))
-    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    mesh = _explicit_mesh(arrays)
     if mesh is None:
         return fn(*arrays)
+    types = [jax.typeof(x) for x in arrays]
 
     def spec(result: Any) -> PartitionSpec:
         for skipped in (0, 1):  # a history or a basis has one more leading axis

@@ -1,10 +1,11 @@
 """Sparse matrices whose products with vectors are dense gathers, in both directions.
 
-Each row is cut into chunks of one width, padded with zeros. A long row takes many chunks, so the
+Each row is cut into chunks of one width, padded with zeros that read an extra zero entry of x. A long row takes many chunks, so the
 padding is less than one chunk for each row, whatever the pattern. The transpose is packed too.
 """
 
 import functools
+import math
 import operator
 from typing import Any
 
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -24,18 +25,62 @@ _CHUNK_COST = 4  # of adding a chunk into its row, in entries
 
 class _Rows(Node):
     values: Array  # (chunks, width)
-    columns: Array  # (chunks, width)
+    columns: Array  # (chunks, width); one past the last column in the padding
     owners: Array  # each chunk's row; empty if chunk i is row i
 
 
+def _take(x: Array, index: Array) -> Array:
+    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _padded(x: Array) -> Array:
+    """Zero times a real entry of x would be NaN where that is infinite."""
+    return jnp.concatenate([x, jnp.zeros((1, *x.shape[1:]), x.dtype)])
+
+
+def _in_blocks(x: Array, count: int) -> Array:
+    """The columns of a matrix in `count` blocks along a new first axis, filled up with zeros."""
+    x = jnp.pad(x, ((0, 0), (0, -x.shape[1] % count)))
+    return x.reshape(len(x), count, -1).swapaxes(0, 1)
+
+
+def _block_count(gathered_rows: int, x: Array, rows: int) -> int:
+    """Enough blocks of x's columns that what is gathered for one is no larger than the operands."""
+    return min(math.prod(x.shape[1:]), -(-gathered_rows // (len(x) + rows)))
+
+
 def _plain(x: Array, values: Array, columns: Array, owners: Array, rows: int) -> Array:
-    values = values.astype(x.dtype).reshape(values.shape + (1,) * (x.ndim - 1))
-    take = lambda j: x.at[columns[:, j]].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    # Unrolled, the sum fuses with the gathers; as a reduction it stores them first.
-    sums = functools.reduce(operator.add, (values[:, j] * take(j) for j in range(columns.shape[1])))
-    if owners.size == 0:
-        return sums
-    return jax.ops.segment_sum(sums, owners, rows, mode="promise_in_bounds")
+    def product(x: Array) -> Array:
+        weights = values.astype(x.dtype).reshape(values.shape + (1,) * (x.ndim - 1))
+        x = _padded(x)
+        # Unrolled, the sum fuses with the gathers; as a reduction it stores them first.
+        terms = (weights[:, j] * _take(x, columns[:, j]) for j in range(columns.shape[1]))
+        sums = functools.reduce(operator.add, terms)
+        if owners.size == 0:
+            return sums
+        return jax.ops.segment_sum(sums, owners, rows, mode="promise_in_bounds")
+
+    count = _block_count(len(owners), x, rows)
+    if count <= 1:
+        return product(x)
+    blocks = lax.map(product, _in_blocks(x.reshape(len(x), -1), count))
+    out = blocks.swapaxes(0, 1).reshape(rows, -1)[:, : math.prod(x.shape[1:])]
+    return out.reshape(rows, *x.shape[1:])
+
+
+def _sampled(y: Array, x: Array, columns: Array, owners: Array) -> Array:
+    """The entries of `y x^T` at the matrix's pattern."""
+    y, x = y.reshape(len(y), -1), _padded(x.reshape(len(x), -1))
+
+    @jax.checkpoint
+    def add_block(total: Array, blocks: tuple[Array, Array]) -> tuple[Array, None]:
+        left = blocks[0] if owners.size == 0 else _take(blocks[0], owners)
+        return total + jnp.sum(left[:, None] * _take(blocks[1], columns), -1), None
+
+    count = max(_block_count(columns.size, x, len(y)), 1)
+    blocks = _in_blocks(y, count), _in_blocks(x, count)
+    total = lax.scan(add_block, jnp.zeros(columns.shape, x.dtype), blocks)[0]
+    return jnp.where(columns < len(x) - 1, total, 0)
 
 
 # A primitive, because JAX would transpose the gathers into scatters, and a custom VJP would rule
@@ -49,23 +94,35 @@ def _evaluate(x: Array, *packed: Array, shape: tuple[int, int]) -> Array:
 
 
 def _jvp(primals: Any, tangents: Any, *, shape: tuple[int, int]) -> tuple[Array, Any]:
-    x, _, columns, owners = primals[:4]
+    x, _, columns, owners, values_T, *pattern_T = primals
     out, terms = _product.bind(*primals, shape=shape), []
     if type(tangents[0]) is not ad.Zero:
         terms.append(_product.bind(tangents[0], *primals[1:], shape=shape))
     if type(tangents[1]) is not ad.Zero:
-        terms.append(_plain(x, tangents[1], columns, owners, shape[0]))
+        values_T = ad.instantiate_zeros(tangents[4])
+        terms.append(
+            _product.bind(x, tangents[1], columns, owners, values_T, *pattern_T, shape=shape)
+        )
     return out, functools.reduce(operator.add, terms) if terms else jnp.zeros_like(out)
 
 
-def _transpose(cotangent: Any, x: Any, *packed: Array, shape: tuple[int, int]) -> list[Any]:
+def _transpose(cotangent: Any, x: Any, *packed: Any, shape: tuple[int, int]) -> list[Any]:
     y = ad.instantiate_zeros(cotangent)
-    return [_product.bind(y, *packed[3:], *packed[:3], shape=shape[::-1])] + [None] * 6
+    if ad.is_undefined_primal(x):
+        return [_product.bind(y, *packed[3:], *packed[:3], shape=shape[::-1])] + [None] * 6
+    values, columns, owners = packed[:3]
+    entries, dtype = _sampled(y, x, columns, owners), values.aval.dtype
+    entries = entries if jnp.issubdtype(dtype, jnp.complexfloating) else entries.real
+    return [None, entries.astype(dtype)] + [None] * 5
 
 
-def _batch(operands: Any, axes: Any, *, shape: tuple[int, int]) -> tuple[Array, int]:
+def _batch(
+    axis_data: Any, operands: Any, axes: Any, *, shape: tuple[int, int]
+) -> tuple[Array, Any]:
     if any(axis is not None for axis in axes[1:]):
         return jax.vmap(functools.partial(_evaluate, shape=shape), tuple(axes))(*operands), 0
+    if axes[0] is None:
+        return _product.bind(*operands, shape=shape), None
     x = jnp.moveaxis(operands[0], axes[0], -1)
     return _product.bind(x, *operands[1:], shape=shape), x.ndim - 1
 
@@ -75,7 +132,7 @@ _product.def_abstract_eval(lambda x, *_, shape: x.update(shape=(shape[0], *x.sha
 mlir.register_lowering(_product, mlir.lower_fun(_evaluate, multiple_results=False))
 ad.primitive_jvps[_product] = _jvp
 ad.primitive_transposes[_product] = _transpose
-batching.primitive_batchers[_product] = _batch
+batching.fancy_primitive_batchers[_product] = _batch
 
 
 class SparseMatrix(Node):
@@ -132,15 +189,20 @@ def _pack(data: Any, row: np.ndarray, column: np.ndarray, shape: tuple[int, int]
     order = np.argsort(row, kind="stable")
     offsets = (np.cumsum(chunks) - chunks) * width - (np.cumsum(lengths) - lengths)
     slots = np.repeat(offsets, lengths) + np.arange(row.size)
-    columns = np.zeros(count * width, np.int32)
+    columns = np.full(count * width, shape[1], np.int32)
     columns[slots] = column[order]
-    if is_traced(data):
+    if is_traced(data) and row.size:
         values: Any = jnp.zeros(count * width, data.dtype).at[slots].set(data[order])
     else:
         values = np.zeros(count * width, data.dtype)
-        values[slots] = data[order]
+        values[slots] = data[order] if row.size else 0
     shaped = lambda x: jnp.asarray(x.reshape(count, width))
     return _Rows(shaped(values), shaped(columns), jnp.asarray(owners))
+
+
+def _one_by_one(data: Array, row: Array, column: Array, real: Array, count: int) -> _Rows:
+    values, columns = jnp.where(real, data, 0), jnp.where(real, column.astype(jnp.int32), count)
+    return _Rows(values[:, None], columns[:, None], jnp.where(real, row, 0))
 
 
 def sparse_matrix(A: Any) -> SparseMatrix:
@@ -173,12 +235,12 @@ def sparse_matrix(A: Any) -> SparseMatrix:
     if scipy.sparse.issparse(A):
         row, column = A.coords
     else:
-        row, column = (A.indices if is_traced(A.indices) else np.asarray(A.indices)).T
+        indices = A.indices if is_traced(A.indices) else np.asarray(A.indices)
+        row, column = (indices if len(data) else np.zeros((0, 2), int)).T
         real = (row < shape[0]) & (column < shape[1])  # BCOO pads with indices out of range
         if is_traced(real):  # the pattern is unknown, so each entry is a chunk
-            data, row, column = (jnp.where(real, x, 0) for x in (data, row, column))
-            entries = lambda owners, columns: _Rows(data[:, None], columns[:, None], owners)
-            return SparseMatrix(entries(row, column), entries(column, row), shape)
+            by_row = _one_by_one(data, row, column, real, shape[1])
+            return SparseMatrix(by_row, _one_by_one(data, column, row, real, shape[0]), shape)
         data, row, column = data[np.flatnonzero(real)], row[real], column[real]
     by_row, by_column = _pack(data, row, column, shape), _pack(data, column, row, shape[::-1])
     return SparseMatrix(by_row, by_column, shape)

@@ -14,21 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from graal_jax._node import PyTree
 
 add = optax.tree.add
 sub = optax.tree.sub
+size = optax.tree.size
+where = optax.tree.where
 zeros_like = optax.tree.zeros_like
 
 
-def size(tree: PyTree) -> int:
-    return sum(math.prod(x.shape) for x in jax.tree.leaves(tree))
-
-
 def real_dtype(tree: PyTree) -> np.dtype:
-    """The widest real dtype among the leaves."""
-    return max((jnp.finfo(x.dtype).dtype for x in jax.tree.leaves(tree)), key=lambda d: d.itemsize)
+    """The widest real dtype among the leaves, or float32 if there are none."""
+    dtypes = (jnp.finfo(x.dtype).dtype for x in jax.tree.leaves(tree))
+    return max(dtypes, key=lambda d: d.itemsize, default=np.dtype(np.float32))
 
 
 def eps(tree: PyTree) -> float:
@@ -69,10 +69,6 @@ def add_scaled(x: PyTree, a: Any, y: PyTree) -> PyTree:
 def towards(x: PyTree, fraction: Any, y: PyTree) -> PyTree:
     """`x + fraction * (y - x)`, which is exactly `x` where the two agree."""
     return add_scaled(x, fraction, sub(y, x))
-
-
-def where(condition: Any, x: PyTree, y: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
 
 
 def when(condition: Array, update: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
@@ -125,6 +121,18 @@ def every(tree: PyTree) -> Array:
     return functools.reduce(jnp.logical_and, (jnp.all(x) for x in jax.tree.leaves(tree)))
 
 
+def some(tree: PyTree) -> Array:
+    return functools.reduce(jnp.logical_or, (jnp.any(x) for x in jax.tree.leaves(tree)))
+
+
+def magnitudes(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.abs, tree)
+
+
+def maximum(x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(jnp.maximum, x, y)
+
+
 def all_finite(tree: PyTree) -> Array:
     return every(jax.tree.map(jnp.isfinite, tree))
 
@@ -157,11 +165,6 @@ def ravel(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     if len(leaves) == 1:
         return leaves[0], lambda x: jax.tree.unflatten(structure, [x.reshape(leaves[0].shape)])
     dtype = np.result_type(*(x.dtype for x in leaves))
-    ends = np.cumsum([x.size for x in leaves])[:-1]
-
-    def unravel(vector: Array) -> PyTree:
-        parts = zip(jnp.split(vector, ends), leaves, strict=True)
-        cast = lambda p, x: (p if jnp.iscomplexobj(x) else p.real).astype(x.dtype)
-        return jax.tree.unflatten(structure, [cast(p, x).reshape(x.shape) for p, x in parts])
-
-    return jnp.concatenate([x.astype(dtype).ravel() for x in leaves]), unravel
+    vector, unravel = ravel_pytree(optax.tree.cast(tree, dtype))
+    cast = lambda part, x: (part if jnp.iscomplexobj(x) else part.real).astype(x.dtype)
+    return vector, lambda vector: jax.tree.map(cast, unravel(vector), tree)

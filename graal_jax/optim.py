@@ -13,8 +13,9 @@ from jax import Array, lax
 from graal_jax import _inputs, _tree
 from graal_jax._node import PyTree, all_hold, is_traced
 from graal_jax._solvers import first_step
-from graal_jax._solvers.agraal import AGRAAL, AGRAALState
+from graal_jax._solvers.agraal import AGRAAL, AGRAALState, Iteration
 from graal_jax._solvers.base import VI
+from graal_jax._solvers.metric import Euclidean
 from graal_jax.prox._base import ProxFn, is_function
 
 __all__ = ["agraal"]
@@ -24,13 +25,48 @@ def __dir__() -> list[str]:
     return __all__
 
 
-class _State(NamedTuple):
+# The state is made of named tuples, as optax's own are, since `flax.serialization` knows no other
+# classes. These two have the fields of `AGRAALState` and `first_step.Search`.
+
+
+class _Solver(NamedTuple):
+    z: PyTree
+    Fz: PyTree
+    step_size: Array
+    num_evals: Array
+    num_rejected: Array
+    z_bar: PyTree
+    theta: Array
+    ergodic: PyTree
+    weight: Any
+
+
+class _Search(NamedTuple):
+    trial: Array
+    estimate: Array
+    count: Array  # type: ignore[assignment]
+    done: Array
+
+
+class _Fields(NamedTuple):
     steps: Array
-    solver: AGRAALState
-    search: first_step.Search
+    solver: Any
+    search: Any
     peak: Array  # the largest step size so far
     peak_gradient: Array  # the gradient's norm at that time
     collapsed: Array
+
+
+class _State(_Fields):
+    __slots__ = ()
+
+    def __new__(
+        cls, steps: Array, solver: Any, search: Any, *others: Any, **named: Any
+    ) -> "_State":
+        """It takes the solver's own classes too, which pickles of format 1 hold."""
+        solver = _Solver(**vars(solver)) if isinstance(solver, AGRAALState) else solver
+        search = _Search(**vars(search)) if isinstance(search, first_step.Search) else search
+        return super().__new__(cls, steps, solver, search, *others, **named)
 
     @property
     def step_size(self) -> Array:
@@ -89,19 +125,26 @@ def agraal(
         )
     solver = AGRAAL(phi, init_step, max_step, delta, metric, inner, ergodic, metric_prox)
 
-    def fresh(z: PyTree, Fz: PyTree) -> tuple[AGRAALState, first_step.Search]:
-        search = first_step.begin(solver._metric(prox, z), z, Fz)
-        if init_step is not None:
-            search = search._replace(estimate=_tree.scalar(init_step, z), done=jnp.array(True))
-        counts = {"num_evals": jnp.int32(1), "num_rejected": jnp.int32(0)}
-        return solver._at(z, search.estimate, Fz=Fz, **counts), search
+    optimizer = _Optimizer(solver, prox, maximize)
+    return optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
 
-    def init(params: PyTree) -> _State:
-        z = _inputs.as_point(params, "params")
-        zero = _tree.scalar(0, z)
-        return _State(jnp.int32(0), *fresh(z, _tree.zeros_like(z)), zero, zero, jnp.array(False))
+
+class _Optimizer:
+    def __init__(self, solver: AGRAAL, prox: ProxFn | None, maximize: Any) -> None:
+        self.solver, self.prox, self.maximize = solver, prox, maximize
+
+    def init(self, params: PyTree) -> _State:
+        # A group of `optax.partition` may be empty, as is the probe of `optax.tree.map_params`.
+        z = _inputs.as_point(params, "params") if jax.tree.leaves(params) else params
+        zero, one = _tree.scalar(0, z), _tree.scalar(1, z)
+        step = one if self.solver.init_step is None else _tree.scalar(self.solver.init_step, z)
+        search = first_step.Search(one, step, jnp.int32(0), jnp.array(False))
+        inner = _begin(Iteration(self.solver, Euclidean(self.prox)), z, _tree.zeros_like(z), step)
+        state = _State(jnp.int32(0), inner, search, zero, zero, jnp.array(False))
+        return jax.tree.map(jnp.copy, state)  # a buffer that is there twice cannot be donated
 
     def update(
+        self,
         grads: PyTree,
         state: _State,
         params: PyTree = None,
@@ -111,58 +154,75 @@ def agraal(
     ) -> tuple[PyTree, _State]:
         if params is None:
             raise ValueError("aGRAAL needs the parameters: call update(grads, state, params)")
+        if not jax.tree.leaves(grads):
+            return grads, state
         # Equinox leaves None in the gradient wherever the model has no array.
         trained = lambda g, p: None if g is None else p
         z = jax.tree.map(trained, grads, params, is_leaf=lambda g: g is None)
         z = _inputs.as_point(z, "params")
-        mask = maximize(z) if is_function(maximize) else maximize
-        ascends = _inputs.broadcast_prefix(mask, z, "maximize")
-
-        def operator(grads: PyTree) -> PyTree:
-            grads = _inputs.conform(grads, z, "the gradient")
-            return jax.tree.map(lambda up, g: jnp.where(up, -g, g), ascends, grads)
-
+        operator = self.operator(z)
+        vi = None if grad_fn is None else VI(lambda z: operator(grad_fn(z)), (), self.prox)
         with _inputs.full_precision():
-            Fz, space = operator(grads), solver._metric(prox, z)
-            vi = None if grad_fn is None else VI(lambda z: operator(grad_fn(z)), (), prox)
-
-            def settle(inner: AGRAALState, search: first_step.Search) -> tuple[Any, Any]:
-                step = jnp.minimum(search.estimate, _tree.scalar(max_step, z))
-                return inner._replace(
-                    step_size=step if init_step is None else search.estimate
-                ), search
-
-            def first() -> tuple[AGRAALState, first_step.Search]:
-                inner, search = fresh(z, Fz)
-                if vi is not None and init_step is None:
-                    step = first_step.estimate(vi, space, z, Fz)[0]
-                    search = search._replace(estimate=step, done=jnp.array(True))
-                return settle(inner, search)
-
-            def trial() -> tuple[AGRAALState, first_step.Search]:
-                inner = state.solver
-                return settle(
-                    inner, first_step.observe(space, state.search, inner.z, inner.Fz, z, Fz)
-                )
-
-            def step() -> tuple[AGRAALState, first_step.Search]:
-                inner = (
-                    state.solver if vi is None else state.solver._replace(Fz=vi.F(state.solver.z))
-                )
-                new = solver._accept(space, inner, z, Fz)
-                kept = _tree.where(new.num_rejected > inner.num_rejected, state.solver.Fz, new.Fz)
-                return new._replace(Fz=kept), state.search
-
-            phase = jnp.where(state.steps == 0, 0, jnp.where(state.search.done, 2, 1))
-            new, search = lax.switch(phase, (first, trial, step))
+            iteration = Iteration.of(self.solver, self.prox, z)
+            new, search = _Observation(iteration, z, operator(grads), vi).advance(state)
             length = jnp.where(search.done, new.step_size, search.trial)
-            target = space.descend(new.z_bar, new.Fz, length)
-            updates = _tree.sub(target, z)
-        valid = all_hold((solver, prox))
-        updates = jax.tree.map(lambda u: jnp.where(valid, u, jnp.full_like(u, jnp.nan)), updates)
+            updates = _tree.sub(iteration.propose(new._replace(step_size=length)), z)
+        valid = all_hold((self.solver, self.prox))
+        updates = _tree.where(valid, updates, optax.tree.full_like(updates, jnp.nan))
         return updates, _monitor(state, new, search)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    def operator(self, z: PyTree) -> Callable[[PyTree], PyTree]:
+        """From a gradient to F, which has the other sign for the parameters that ascend."""
+        mask = self.maximize(z) if is_function(self.maximize) else self.maximize
+        ascends = _inputs.broadcast_prefix(mask, z, "maximize")
+        signed = lambda up, g: jnp.where(up, -g, g)
+        return lambda grads: jax.tree.map(
+            signed, ascends, _inputs.conform(grads, z, "the gradient")
+        )
+
+
+def _begin(iteration: Iteration, z: PyTree, Fz: PyTree, step: Array) -> AGRAALState:
+    return iteration.begin(z, step, Fz=Fz, num_evals=jnp.int32(1), num_rejected=jnp.int32(0))
+
+
+_Progress = tuple[AGRAALState, first_step.Search]
+
+
+class _Observation(NamedTuple):
+    """The gradient at the present parameters, and the three uses that it may have."""
+
+    iteration: Iteration
+    z: PyTree
+    Fz: PyTree
+    vi: VI | None  # F on the present batch, if the user gave it
+
+    def advance(self, state: _State) -> _Progress:
+        old = AGRAALState(**state.solver._asdict()), first_step.Search(**state.search._asdict())
+        phase = jnp.where(state.steps == 0, 0, jnp.where(state.search.done, 2, 1))
+        uses = (self.first, self.trial, self.step)
+        return lax.switch(phase, [lambda use=use: use(*old) for use in uses])
+
+    def first(self, *unused: Any) -> _Progress:
+        iteration, z, Fz, vi = self
+        search = first_step.begin(iteration.metric, z, Fz)
+        if (given := iteration.options.init_step) is not None:
+            step = _tree.scalar(given, z)
+            search = search._replace(estimate=step, done=jnp.array(True))
+            return _begin(iteration, z, Fz, step), search
+        if vi is not None:
+            step = first_step.estimate(vi, iteration.metric, z, Fz)[0]
+            search = search._replace(estimate=step, done=jnp.array(True))
+        return _begin(iteration, z, Fz, iteration.capped(search.estimate)), search
+
+    def trial(self, old: AGRAALState, search: first_step.Search) -> _Progress:
+        search = first_step.observe(self.iteration.metric, search, old.z, old.Fz, self.z, self.Fz)
+        return old._replace(step_size=self.iteration.capped(search.estimate)), search
+
+    def step(self, old: AGRAALState, search: first_step.Search) -> _Progress:
+        compared = old if self.vi is None else old._replace(Fz=self.vi.F(old.z))
+        new = self.iteration.accept(compared, self.z, self.Fz)
+        rejected = new.num_rejected > old.num_rejected
+        return new._replace(Fz=_tree.where(rejected, old.Fz, new.Fz)), search
 
 
 def _monitor(old: _State, new: AGRAALState, search: first_step.Search) -> _State:

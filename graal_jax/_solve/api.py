@@ -1,5 +1,6 @@
 """`solve`: check the inputs, run the loop under `jit`, and build the solution."""
 
+import functools
 import inspect
 import math
 import operator
@@ -12,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from graal_jax import _compile, _inputs, _tree
+from graal_jax import _compile, _inputs, _sharding, _tree
+from graal_jax._leaves import Unknowns
 from graal_jax._node import (
     Conditions,
     Node,
@@ -24,17 +26,19 @@ from graal_jax._node import (
     static,
 )
 from graal_jax._solve import derivative, loop
-from graal_jax._solve.constraints import Constraints
+from graal_jax._solve import task as tasks
+from graal_jax._solve.form import Form
 from graal_jax._solve.loop import Options, State
-from graal_jax._solve.solution import ConvergenceWarning, Solution, Status
-from graal_jax._solvers.accelerated import Accelerated
+from graal_jax._solve.solution import ConvergenceWarning, Multipliers, Solution, Status
+from graal_jax._solve.task import Task
 from graal_jax._solvers.agraal import AGRAAL
-from graal_jax._solvers.base import VI, Operator, Solver
+from graal_jax._solvers.base import Operator, Solver
+from graal_jax._staging import as_functions
 from graal_jax.prox._base import ProxFn
 
 
 def solve(
-    F: Operator,
+    F: Operator | Form,
     z0: PyTree,
     args: tuple[Any, ...] = (),
     *,
@@ -48,22 +52,24 @@ def solve(
     progress: bool = False,
     inequalities: Callable[..., PyTree] | None = None,
     equalities: Callable[..., PyTree] | None = None,
+    has_aux: bool = False,
+    differentiate: str = "converged",
 ) -> Solution:
     """Find z with `<F(z), u - z> + g(u) - g(z) >= 0` for all u.
 
-    The solve compiles itself, and works inside `jit`, `vmap`, `scan` and `grad`. New values of
-    arrays and numbers do not recompile it; a new function does.
+    The solve compiles itself, and works inside `jit`, `vmap`, `scan` and `grad`. It sees what
+    calling F at that moment would see. New data does not recompile it; a new computation does.
 
     Args:
         F: The operator, called as `F(z, *args)`. It returns the structure and shapes of z.
-        z0: The start: any pytree of arrays. Its dtypes are those of the solve.
+        z0: The start: any pytree of arrays, or a module. Its dtypes are those of the solve.
         args: A tuple of data for F.
         prox: `prox(v, step)`, the prox of `step * g`. `None` means g = 0.
         solver: The method.
         tol: A bound on the residual `|z - prox(z - F(z), 1)|`. Zero runs all `max_steps`, unless
             the residual is exactly zero.
         rtol: A bound on the residual relative to its value at the start. With both bounds, either
-            stops the solve. With neither, a test that suits the dtype and the problem's scale does.
+            stops the solve. With neither, a test of each entry on its own scale does.
         max_steps: The most steps that this call takes.
         state: `sol.state` of an earlier solve of the same problem, to continue it exactly.
         history: `True` records the residual and step size of each step; a function `fn` also
@@ -72,6 +78,9 @@ def solve(
         inequalities: Convex constraints `inequalities(z, *args) <= 0`, with any pytree of values.
         equalities: Linear constraints `equalities(z, *args) = 0`. With either kind the solver works
             on `(z, multipliers)`, and the residual covers both.
+        has_aux: F returns a pair `(value, aux)`, and `sol.aux` is aux at the solution.
+        differentiate: With `"converged"`, a point that is no solution has a NaN derivative. With
+            `"always"`, the implicit formula is applied wherever the solve ended.
 
     Warns:
         ConvergenceWarning: If it misses a positive tolerance outside a JAX transformation.
@@ -87,6 +96,8 @@ def solve(
         raise TypeError(f"state must be the `state` of a Solution, got {type(state).__name__}")
     if not callable(history) and not isinstance(history, bool | np.bool_):
         raise TypeError(f"history must be True, False or a function of z, got {history!r}")
+    if differentiate not in ("converged", "always"):
+        raise ValueError(f'differentiate must be "converged" or "always", got {differentiate!r}')
     for arg in args:
         if hasattr(arg, "tocsr"):
             raise TypeError("args holds a SciPy sparse matrix: pass gj.sparse_matrix(A) instead")
@@ -94,27 +105,31 @@ def solve(
     if history and is_traced(max_steps):
         raise TypeError("max_steps cannot be traced when history is on, since it sets the length")
     request = _Request(tol, rtol, max_steps, int(max_steps) if history else None, bool(progress))
-    constraints = None
-    if inequalities is not None or equalities is not None:
-        constraints = Constraints(inequalities, equalities)
-    z0, args = _inputs.lists_to_arrays(z0), _inputs.lists_to_arrays(args)
+    unknowns = Unknowns(z0)
+    z0 = unknowns.start
     solver._check(z0)
-    record = history if callable(history) else None
 
     eager = _compile.is_eager()
     if not eager and jax.enable_x64.value and _is_single(z0):
         # Python's floats would be the only float64 in the program.
         narrow = lambda x: np.float32(x) if type(x) is float else x
         prox, solver, request = jax.tree.map(narrow, (prox, solver, request))
-    program, data, captured = _compile.split(
-        _solve, z0, VI(F, args, prox), solver, request, state, record, constraints
-    )
-    sol = program(*(_compile.preload(data) if eager else data))
-    if not jax.enable_x64.value and any(_is_double(x) for x in (*data, *captured)):
+    with _sharding.as_automatic((z0, args, prox, state)):
+        constraints = Multipliers(inequalities, equalities)
+        task = tasks.stage(F, unknowns, args, prox, constraints, solver, bool(has_aux))
+        record = tasks.stage_record(history, unknowns) if callable(history) else None
+    program, data = _compile.split(_solve, z0, task, request, state, record)
+    if eager:
+        sol = program(*_compile.preload(data))
+    else:
+        sol = program(*[jax.lax.stop_gradient(x) if is_traced(x) else x for x in data])
+        sol = derivative.attach(task, sol, differentiate == "always", request.is_budget())
+    if not jax.enable_x64.value and any(map(_is_double, data)):
         sol = sol._replace(_narrowed=np.True_)
     if eager and request.expects_convergence() and not sol.converged:
         _warn(sol.message)
-    return sol
+    points = {name: unknowns.fill(getattr(sol, name)) for name in ("value", "best", "ergodic")}
+    return sol._replace(**points)
 
 
 class _Request(Node):
@@ -140,6 +155,11 @@ class _Request(Node):
     def expects_convergence(self) -> bool:
         given = [x for x in (self.tol, self.rtol) if x is not None]
         return not given or any(x > 0 for x in given)
+
+    def is_budget(self) -> Any:
+        """Whether the tolerance is zero, so that `max_steps` is meant to end the solve."""
+        given = [x == 0 for x in (self.tol, self.rtol) if x is not None]
+        return bool(given) and functools.reduce(operator.and_, given)
 
 
 def _step_count(max_steps: Any) -> Any:
@@ -171,63 +191,46 @@ def _warn(message: str) -> None:
     warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
-def _solve(
-    z0: PyTree,
-    vi: VI,
-    solver: Solver,
-    request: _Request,
-    state: State | None,
-    record: Callable[[PyTree], PyTree] | None,
-    constraints: Constraints | None,
-) -> Solution:
-    z0, given = _inputs.as_point(z0, "z0"), vi
-    primal = (lambda point: point) if constraints is None else operator.itemgetter(0)
-    with _inputs.full_precision():
-        if constraints is not None:
-            vi, z0 = constraints.lift(vi, z0)
-        options = Options(
-            request.tol,
-            request.rtol,
-            jnp.asarray(request.max_steps).astype(jnp.int32),
-            None if record is None else lambda point: record(primal(point)),
-            request.history_length,
-            request.progress,
-        )
-        if state is not None:
-            _check_state(state, jax.eval_shape(lambda z: loop.begin(vi, solver, z), z0))
-
-        def run() -> Any:
-            first = loop.begin(vi, solver, z0) if state is None else state
-            driver = loop.Driver(vi, solver, options, first)
-            valid = all_hold((vi.prox, solver, request))
-            carry, residual = driver.run(first, valid, resumed=state is not None)
-            if constraints is not None and request.tol is None and request.rtol is None:
-                held = constraints.hold(given, primal(carry.state.z))
-                unmet = (carry.status == int(Status.CONVERGED)) & ~held
-                carry = carry._replace(status=jnp.where(unmet, int(Status.STALLED), carry.status))
-            return carry.state, carry.history, carry.status, residual
-
-        last, history, status, residual = derivative.without_derivative(run)
-        converged = status == int(Status.CONVERGED)
-        point = derivative.attach(loop.euclidean(vi, solver), last.z, last.step_size, converged)
-
-    ergodic = getattr(last.solver, "ergodic", None)
-    if ergodic is not None:  # it stands for the solution, and has that derivative
-        ergodic = primal(_tree.add(ergodic, _tree.sub(point, last.z)))
-    return Solution(
-        value=primal(point),
-        converged=converged,
-        status=status,
-        residual=residual,
-        num_steps=last.num_steps,
-        num_evals=last.solver.num_evals + last.num_probes,
-        state=last,
-        history=history,
-        ergodic=ergodic,
-        multipliers=None if constraints is None else point[1],
-        _narrowed=jnp.array(False),
-        _accelerated=isinstance(solver, Accelerated),
+def _solve(z0: PyTree, task: Task, request: _Request, state: State | None, record: Any) -> Solution:
+    """The whole solve, with no derivative."""
+    task, record, z0 = task.opened(), as_functions(record), _inputs.as_point(z0, "z0")
+    given, vi, solver, limits = task.given(), task.lifted(), task.solver, task.constraints
+    options = Options(
+        request.tol,
+        request.rtol,
+        jnp.asarray(request.max_steps).astype(jnp.int32),
+        None if record is None else lambda point: record(task.primal(point)),
+        request.history_length,
+        request.progress,
+        None if limits is None else lambda point, tol: limits.hold(given, point[0], tol),
     )
+    with _inputs.full_precision():
+        begin = lambda: loop.begin(vi, solver, z0 if limits is None else limits.start(given, z0))
+        if state is not None:
+            _check_state(state, jax.eval_shape(begin))
+        driver = loop.Driver(vi, solver, options, state or begin(), resumed=state is not None)
+        end, history, closing_evals = driver.run(all_hold((vi.prox, solver, request)))
+        last, converged = end.state, end.status == int(Status.CONVERGED)
+        point = _tree.where(converged, end.best.z, last.z)
+        z = task.primal(point)
+        return Solution(
+            value=z,
+            converged=converged,
+            status=end.status,
+            residual=end.residual,
+            num_steps=last.num_steps,
+            num_evals=last.num_evals + last.num_probes + closing_evals + int(task.aux is not None),
+            state=last,
+            history=history,
+            ergodic=task.primal(getattr(last.solver, "ergodic", None)),
+            multipliers=None if limits is None else point[1],
+            best=task.primal(end.best.z),
+            violation=None if limits is None else limits.violation(given, z),
+            aux=None if task.aux is None else task.aux(z, *task.args),
+            _least_residual=end.best.residual,
+            _narrowed=jnp.array(False),
+            _advice=solver._advice(),
+        )
 
 
 def _check_state(state: State, expected: State) -> None:

@@ -10,59 +10,91 @@ from jax import Array
 from graal_jax import _tree
 from graal_jax._inputs import call
 from graal_jax._node import Node, PyTree
+from graal_jax._solve.form import Setting
 from graal_jax._solve.solution import Multipliers
-from graal_jax._solve.tolerance import default_accuracy
+from graal_jax._solve.tolerance import probes
 from graal_jax._solvers.base import VI
+from graal_jax._staging import has_rules
 from graal_jax.prox import blocks, nonnegative
+
+_ACCURACY = 1e-3  # to which a constraint holds on its own scale, however loose `tol` is
+_PROBES = 4
+
+
+def _values(functions: Multipliers, z: PyTree, args: Any, setting: Setting) -> Multipliers:
+    def values(fn: Callable[..., PyTree] | None, name: str) -> PyTree:
+        if fn is None:
+            return None
+        out = call(fn, name, f"{name}(z, *args)", setting.unknowns.fill(z), *args)
+        if any(jnp.result_type(x) == jnp.bool_ for x in jax.tree.leaves(out)):
+            raise TypeError(f"{name} must return the values h(z), not a comparison of them")
+        return jax.tree.map(lambda x: x if jnp.iscomplexobj(x) else _tree.scalar(x, z), out)
+
+    return Multipliers(*map(values, functions, ("inequalities", "equalities")))
+
+
+def _with_force(h: Callable[[PyTree], Multipliers], z: PyTree, y: Multipliers) -> Any:
+    """`h(z)` and `h'(z)^T y`."""
+    values, pull = jax.vjp(h, z)
+    conj = lambda tree: jax.tree.map(jnp.conj, tree)
+    return values, conj(pull(conj(y))[0])
+
+
+def _excess(values: Multipliers) -> Multipliers:
+    positive = jax.tree.map(lambda x: jnp.maximum(x, 0), values.inequality)
+    return _tree.magnitudes(values._replace(inequality=positive))
 
 
 class Constraints(Node):
-    """`inequalities(z, *args) <= 0` and `equalities(z, *args) = 0`."""
+    """`inequalities(z, *args) <= 0` and `equalities(z, *args) = 0`, staged."""
 
-    inequalities: Callable[..., PyTree] | None
-    equalities: Callable[..., PyTree] | None
+    values: Callable[..., Multipliers]
+    with_force: Callable[..., Any] | None  # staged too if a custom rule is part of it
 
-    def __call__(self, z: PyTree, args: tuple[Any, ...]) -> Multipliers:
-        def values(name: str) -> PyTree:
-            if (fn := getattr(self, name)) is None:
-                return None
-            out = call(fn, name, f"{name}(z, *args)", z, *args)
-            if any(jnp.result_type(x) == jnp.bool_ for x in jax.tree.leaves(out)):
-                raise TypeError(f"{name} must return the values h(z), not a comparison of them")
-            cast = lambda x: x if jnp.iscomplexobj(x) else _tree.scalar(x, z)
-            return jax.tree.map(cast, out)
+    @classmethod
+    def staged(cls, functions: Multipliers, setting: Setting) -> tuple["Constraints", Multipliers]:
+        """The constraints, and the shapes of their multipliers."""
+        values = setting.stage(lambda *xs: _values(*xs, setting), functions)
+        y = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), values.result)
+        both = lambda fns, z, args, y: _with_force(lambda z: _values(fns, z, args, setting), z, y)
+        return cls(values, setting.stage(both, functions, y) if has_rules(values) else None), y
 
-        return Multipliers(values("inequalities"), values("equalities"))
-
-    def lift(self, vi: VI, z0: PyTree) -> tuple[VI, PyTree]:
-        """The problem in `(z, y)` with the operator `(F(z) + h'(z)^T y, -h(z))`, and its start."""
+    def lift(self, vi: VI) -> VI:
+        """The problem in `(z, y)` with the operator `(F(z) + h'(z)^T y, -h(z))`."""
 
         def operator(point: tuple[PyTree, Multipliers]) -> tuple[PyTree, Multipliers]:
-            z, y = point
-            values, pull = jax.vjp(lambda z: self(z, vi.args), z)
-            conj = lambda tree: jax.tree.map(jnp.conj, tree)
-            return _tree.add(vi.F(z), conj(pull(conj(y))[0])), _tree.scale(-1, values)
+            if self.with_force is None:
+                values, force = _with_force(lambda z: self.values(z, *vi.args), *point)
+            else:
+                values, force = self.with_force(*point, *vi.args)
+            return _tree.add(vi.F(point[0]), force), _tree.scale(-1, values)
 
-        shapes = jax.eval_shape(lambda z: self(z, vi.args), z0)
-        y0 = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        return VI(operator, (), blocks((vi.prox, Multipliers(nonnegative())))), (z0, y0)
+        return VI(operator, (), blocks((vi.prox, Multipliers(nonnegative()))))
 
-    def hold(self, vi: VI, z: PyTree) -> Array:
-        """Whether each constraint is met, on its own scale.
+    def start(self, vi: VI, z0: PyTree) -> tuple[PyTree, Multipliers]:
+        shapes = jax.eval_shape(lambda z: self.values(z, *vi.args), z0)
+        return z0, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
-        Where they conflict the multipliers run off, and a tolerance relative to the size of the
-        whole point would come to hide that.
+    def violation(self, vi: VI, z: PyTree) -> Array:
+        return _tree.largest([_excess(self.values(z, *vi.args)), _tree.scalar(0, z)])
+
+    def hold(self, vi: VI, z: PyTree, tol: Array) -> Array:
+        """Whether each constraint is met to within what a relative change of z does to it.
+
+        A residual below `tol` does not show that, if the constraint is on a smaller scale than F.
+        One that is active at entries of zero has no scale. It passes if it is met exactly when
+        entries too small to matter are zero.
         """
+        h = lambda z: self.values(z, *vi.args)
+        values = h(z)
 
-        def excess(values: Multipliers) -> Multipliers:
-            positive = values._replace(inequality=jax.tree.map(jax.nn.relu, values.inequality))
-            return jax.tree.map(jnp.abs, positive)
+        def probe(i: Array, changes: Multipliers) -> Multipliers:
+            move = _tree.multiply(_tree.scale(2 * _ACCURACY, _tree.noise(z, i)), z)
+            change = _tree.magnitudes(_tree.sub(h(_tree.add(z, move)), values))
+            return jax.tree.map(jnp.fmax, changes, change)
 
-        values, slope = jax.linearize(lambda z: self(z, vi.args), z)
-        size = jax.tree.map(lambda x: jnp.full_like(x, _tree.largest(z)), z)
-        changes = [slope(_tree.multiply(_tree.noise(z, seed), size)) for seed in range(3)]
-        met = lambda over, *changes: over <= default_accuracy(z) ** 0.5 * sum(map(jnp.abs, changes))
-        close = _tree.every([jax.tree.map(met, excess(values), *changes), True])
-        # A solution at zero has no scale, but then zero shows that the constraints can be met.
-        at_zero = excess(self(vi.into_domain(_tree.zeros_like(z)), vi.args))
-        return close | _tree.every([jax.tree.map(lambda x: x == 0, at_zero), True])
+        changes = probes(jnp.int32(_PROBES), probe, _tree.zeros_like(_excess(values)))
+        small = jnp.maximum(tol, _ACCURACY * _tree.largest(z))
+        zeroed = h(jax.tree.map(lambda x: jnp.where(jnp.abs(x) <= _tree.scalar(small, x), 0, x), z))
+        met = lambda over, change, at_zero: (over <= change) | (at_zero == 0)
+        return _tree.every([jax.tree.map(met, _excess(values), changes, zeroed), True])

@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from graal_jax import _tree
 from graal_jax._node import Node, PyTree
-from graal_jax._solve import tolerance, watch
+from graal_jax._solve import explicit, records, tolerance, watch
+from graal_jax._solve.default import Default
 from graal_jax._solve.solution import History, Status
 from graal_jax._solvers.base import VI, Solver
 
@@ -44,13 +45,21 @@ class Options(NamedTuple):
     record: Callable[[PyTree], PyTree] | None
     history_length: int | None
     progress: bool
+    feasible: Callable[[PyTree, Array], Array] | None
+
+
+class Best(NamedTuple):
+    z: PyTree
+    residual: Array
 
 
 class Carry(NamedTuple):
     state: State
     measure: Array
-    history: History | None
     status: Array
+    residual: Array  # at the last review
+    best: Best  # of the points reviewed; after convergence, the solution
+    alarm: Array  # the measure at the last review that was due, if the iterates had run off
 
 
 def euclidean(vi: VI, solver: Solver) -> VI:
@@ -75,110 +84,134 @@ def begin(vi: VI, solver: Solver, z0: PyTree) -> State:
 
 
 class Driver:
-    """One run of the loop, from `state` on."""
+    """One run of the loop, from `state` on.
 
-    def __init__(self, vi: VI, solver: Solver, options: Options, state: State) -> None:
+    If the run is `resumed`, the state's F and residual may belong to other `args`.
+    """
+
+    def __init__(
+        self, vi: VI, solver: Solver, options: Options, state: State, resumed: bool
+    ) -> None:
         self.vi, self.solver, self.options = vi, solver, options
-        self.rule = tolerance.choose(euclidean(vi, solver), state.start, options.tol, options.rtol)
+        self.entry, self.resumed = state, resumed
+        self.rule: Default | explicit.Explicit = Default(euclidean(vi, solver), state.start)
+        if options.tol is not None or options.rtol is not None:
+            threshold = explicit.threshold(state.start, options.tol, options.rtol)
+            self.rule = explicit.Explicit(*self.rule, threshold, options.feasible)
         self.first = state.num_steps
         self.limit = self.first + jnp.minimum(options.max_steps, 2**31 - 1 - self.first)
 
     def point(self, solver: Any) -> tolerance.Point:
         return _point(self.vi, self.solver, solver)
 
-    def run(self, state: State, valid: Array, resumed: bool) -> tuple[Carry, Array]:
-        """The last carry, and the residual there."""
-        explicit = isinstance(self.rule, tolerance.Explicit)
-        measure = state.start.residual if explicit else state.start.slope
-        if resumed:
-            state = self.refresh(state)
+    def run(self, valid: Array) -> tuple[Carry, History | None, Array]:
+        """The last carry, the history, and the evaluations of F that are not in its state."""
+        state = self.entry
+        measure, residual = self.rule.first_measure(), state.start.residual
+        never = jnp.full_like(residual, jnp.inf)
+        if self.resumed:
             measure = self.rule.measure(self.point(state.solver))
+            residual = never
         valid &= _tree.all_finite((state.solver.z, state.solver.Fz))
         status = jnp.where(valid, jnp.int32(_RUNNING), int(Status.NONFINITE))
-        carry = Carry(state, measure, self.empty_history(state.solver.z), status)
-        carry = lax.while_loop(
-            lambda carry: carry.status == _RUNNING, lambda c: self.review(self.advance(c)), carry
-        )
-        return carry, self.residual(carry.state.solver, carry.measure)
+        carry = Carry(state, measure, status, residual, Best(state.solver.z, residual), never)
+
+        def stretch(carry: Carry, history: History | None, active: Any) -> tuple[Carry, Any]:
+            carry, history = self.advance(carry, history)
+            return self.review(carry), history
+
+        running = lambda carry: carry.status == _RUNNING
+        carry, history = records.while_loop(running, stretch, carry, self.empty_history(state.z))
+        failed = (carry.status != int(Status.CONVERGED)) & self.resumed
+        if self.resumed:
+            carry = _tree.when(failed, self.reconsider_entry, carry)
+        return carry, history, failed.astype(jnp.int32)
+
+    def is_stale(self, solver: Any) -> Array:
+        """Whether this is still the point that an earlier call evaluated."""
+        if not self.resumed:
+            return jnp.array(False)
+        return _tree.every(jax.tree.map(jnp.equal, solver.z, self.entry.solver.z))
 
     def refresh(self, state: State) -> State:
-        """Do not accept a point on a stored F alone: `args` may have changed since."""
-        measure = self.rule.measure(self.point(state.solver))
-        needed = self.nominated(state, state.solver, measure)
-        Fz = lax.cond(needed, self.vi.F, lambda _: state.solver.Fz, state.solver.z)
-        probes = state.num_probes + needed.astype(jnp.int32)
-        return state._replace(solver=state.solver._replace(Fz=Fz), num_probes=probes)
+        solver = state.solver._replace(Fz=self.vi.F(state.solver.z))
+        return state._replace(solver=solver, num_probes=state.num_probes + 1)
 
-    def residual(self, solver: Any, measure: Array) -> Array:
-        if isinstance(self.rule, tolerance.Explicit):
-            return measure
-        return tolerance.unit_residual(self.vi, self.point(solver))
+    def reconsider_entry(self, carry: Carry) -> Carry:
+        """Give the point that a resumed run started from its residual under the present `args`."""
+        solver = self.refresh(self.entry).solver
+        entry = Best(solver.z, tolerance.unit_residual(self.vi, self.point(solver)))
+        return carry._replace(
+            residual=jnp.where(self.is_stale(carry.state.solver), entry.residual, carry.residual),
+            best=_tree.where(entry.residual <= carry.best.residual, entry, carry.best),
+        )
 
     def nominated(self, state: State, solver: Any, measure: Array) -> Array:
         size = jnp.maximum(state.watch.size, _tree.eps(solver.z) * state.start.size)
         reach = tolerance.default_accuracy(solver.z) * size
         return self.rule.nominates(measure, solver.step_size, reach) & (measure < state.retry)
 
-    def advance(self, carry: Carry) -> Carry:
+    def advance(self, carry: Carry, history: History | None) -> tuple[Carry, History | None]:
         state = carry.state
         # An instance of a batch that has ended must not hold up the others.
         until = jnp.where(
             carry.status == _RUNNING, jnp.minimum(state.watch.next_review, self.limit), 0
         )
 
-        def going(inner: tuple[Any, Array, Array, Any]) -> Array:
-            solver, steps, measure, _ = inner
+        def going(inner: tuple[Any, Array, Array]) -> Array:
+            solver, steps, measure = inner
             return (
                 (steps < until) & (solver.step_size > 0) & ~self.nominated(state, solver, measure)
             )
 
-        def step(inner: tuple[Any, Array, Array, Any]) -> tuple[Any, Array, Array, Any]:
-            old, steps, _, history = inner
+        def step(inner: tuple[Any, Array, Array], history: Any, active: Any) -> tuple[Any, Any]:
+            old, steps, _ = inner
             new = self.solver.step(self.vi.operator, old, self.vi.args, prox=self.vi.prox)
             measure = self.rule.measure(self.point(new))
             if history is not None:
-                entry = History(self.residual(new, measure), old.step_size, self.recorded(new.z))
-                put = lambda rows, x: rows.at[steps - self.first].set(x.astype(rows.dtype))
-                history = jax.tree.map(put, history, entry)
-            return new, steps + 1, measure, history
+                residual = self.rule.residual(self.point(new), measure)
+                entry = History(residual, old.step_size, self.recorded(new.z))
+                history = records.put(history, steps - self.first, entry, active)
+            return (new, steps + 1, measure), history
 
-        inner = (state.solver, state.num_steps, carry.measure, carry.history)
-        solver, steps, measure, history = lax.while_loop(going, step, inner)
-        return Carry(state._replace(solver=solver, num_steps=steps), measure, history, carry.status)
+        inner = (state.solver, state.num_steps, carry.measure)
+        (solver, steps, measure), history = records.while_loop(going, step, inner, history)
+        state = state._replace(solver=solver, num_steps=steps)
+        return carry._replace(state=state, measure=measure), history
 
     def review(self, carry: Carry) -> Carry:
         state, measure = carry.state, carry.measure
-        solver, steps = state.solver, state.num_steps
+        solver, steps, start = state.solver, state.num_steps, state.start
+        position = self.solver._position(solver)
         due = steps == state.watch.next_review
-        seen, stuck, diverged = watch.review(
-            state.watch, solver, self.solver._position(solver), measure, steps, state.start.size
-        )
+        alive = (solver.step_size > 0) & (carry.status == _RUNNING)
+        far_off = watch.has_run_off(position, measure, self.rule.first_measure(), start)
+        worse = far_off & (measure > carry.alarm) & (_tree.norm(position) > state.watch.size)
+        diverged = due & (worse | watch.is_huge(state.watch, position, measure, start))
+        alarm = jnp.where(due, _tree.inf_where(~far_off, measure), carry.alarm)
+        seen, stuck = watch.review(state.watch, solver, position, measure, steps, start.size)
         state = state._replace(
             watch=_tree.where(due, seen, state.watch), retry=_tree.inf_where(due, state.retry)
         )
-        stuck, diverged = due & stuck, due & diverged
+        stuck &= due
         overflowing = watch.keeps_overflowing(state.watch, solver)
-        alive = (solver.step_size > 0) & (carry.status == _RUNNING)
 
-        if isinstance(self.rule, tolerance.Explicit):
-            needed = alive & self.nominated(state, solver, measure)
-            stuck &= overflowing | self.has_positive_tolerance()
+        needed = self.nominated(state, solver, measure)
+        if isinstance(self.rule, Default):
+            needed |= stuck & ~overflowing
         else:
-            needed = alive & (self.nominated(state, solver, measure) | (stuck & ~overflowing))
-        skip = lambda *_: tolerance.Verdict(jnp.array(False), jnp.ones_like(measure), jnp.int32(0))
-        verdict = lax.cond(needed, self.rule.confirm, skip, self.point(solver), needed, stuck)
-        # Zero or NaN here silences the measure until the next review that is due.
-        retry = measure * jnp.maximum(0.7 / jnp.maximum(verdict.excess, 1.4), 0.01)
-        state = state._replace(
-            num_probes=state.num_probes + verdict.num_evals,
-            retry=jnp.where(needed & ~verdict.passed, retry, state.retry),
-        )
+            stuck &= overflowing | self.has_positive_tolerance()
+        state, verdict = self.examine(state, measure, alive & needed, stuck)
+        renewed = watch.renew(state.watch, position, steps)
+        state = state._replace(watch=_tree.where(stuck & verdict.moving, renewed, state.watch))
+        stuck &= ~verdict.moving
 
         out_of_steps = steps >= self.limit
+        broken = ~alive | (overflowing & (stuck | out_of_steps))
         outcomes = {
             Status.CONVERGED: verdict.passed,
-            Status.DIVERGED: diverged,
-            Status.NONFINITE: ~alive | (overflowing & (stuck | out_of_steps)),
+            Status.DIVERGED: diverged | (far_off & (broken | stuck)),
+            Status.NONFINITE: broken,
             Status.STALLED: stuck,
             Status.MAX_STEPS: out_of_steps,
         }
@@ -186,9 +219,31 @@ class Driver:
         for code, happened in reversed(outcomes.items()):
             status = jnp.where(happened, int(code), status)
         status = jnp.where(carry.status == _RUNNING, status, carry.status)
+
+        point = _tree.where(verdict.passed, verdict.point, self.point(solver))
+        residual = self.rule.residual(point, self.rule.measure(point) if self.resumed else measure)
+        better = verdict.passed | ((residual < carry.best.residual) & ~self.is_stale(solver))
+        best = _tree.where(better, Best(point.z, residual), carry.best)
         if self.options.progress:
-            jax.debug.callback(_report, steps, self.residual(solver, measure), status)
-        return Carry(state, measure, carry.history, status)
+            jax.debug.callback(_report, steps, residual, status)
+        return Carry(state, measure, status, residual, best, alarm)
+
+    def examine(
+        self, state: State, measure: Array, needed: Array, at_rest: Array
+    ) -> tuple[State, tolerance.Verdict]:
+        """Confirm the point if that is `needed`, and never on a stored F alone."""
+        if self.resumed:
+            state = _tree.when(needed & self.is_stale(state.solver), self.refresh, state)
+        point = self.point(state.solver)
+        drift = watch.drift(state.watch, self.solver._position(state.solver), point.z)
+        skip = lambda point, *_: tolerance.unexamined(point)
+        verdict = lax.cond(needed, self.rule.confirm, skip, point, needed, at_rest, drift)
+        # Zero or NaN here silences the measure until the next review that is due.
+        retry = measure * jnp.maximum(0.7 / jnp.maximum(verdict.excess, 1.4), 0.01)
+        return state._replace(
+            num_probes=state.num_probes + verdict.num_evals,
+            retry=jnp.where(needed & ~verdict.passed, retry, state.retry),
+        ), verdict
 
     def has_positive_tolerance(self) -> Array:
         given = [x for x in (self.options.tol, self.options.rtol) if x is not None]
@@ -196,19 +251,15 @@ class Driver:
 
     def recorded(self, z: PyTree) -> PyTree:
         record = self.options.record
-        return None if record is None else jax.tree.map(jnp.asarray, record(z))
+        return None if record is None else record(z)
 
     def empty_history(self, z: PyTree) -> History | None:
         length = self.options.history_length
         if length is None:
             return None
 
-        def rows(x: Any) -> Array:
-            dtype = x.dtype if jnp.issubdtype(x.dtype, jnp.inexact) else _tree.real_dtype(z)
-            return jnp.full((length, *x.shape), jnp.nan, dtype)
-
         number = _tree.scalar(0, z)
-        return jax.tree.map(rows, History(number, number, jax.eval_shape(self.recorded, z)))
+        return records.empty(History(number, number, jax.eval_shape(self.recorded, z)), length, z)
 
 
 def _report(steps: Any, residual: Any, status: Any) -> None:

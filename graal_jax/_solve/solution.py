@@ -9,6 +9,9 @@ from jax import Array
 
 from graal_jax import _tree
 from graal_jax._node import Node, PyTree, is_traced, static
+from graal_jax._solvers.base import Advice
+
+_WORSE = 1e3  # a residual this many times its least has grown, and is not just uneven
 
 
 class Status(enum.IntEnum):
@@ -21,7 +24,7 @@ class Status(enum.IntEnum):
     NONFINITE = 2
     """F or the prox gave NaN or inf and shorter steps did not help, or a traced input is bad."""
     DIVERGED = 3
-    """The iterates grew without bound."""
+    """The iterates ran off."""
     STALLED = 4
     """The iterates stopped moving, short of the tolerance."""
 
@@ -50,6 +53,8 @@ class Solution(Node):
 
     Attributes:
         value: The solution, or else the last finite iterate. It is differentiable.
+        best: The point with the least residual that this call reviewed, the start included. After
+            convergence it is `value`.
         converged: Whether `status` is `Status.CONVERGED`.
         status: An integer array that compares with `Status`.
         residual: `|z - prox(z - F(z), 1)|` at `value`.
@@ -59,6 +64,8 @@ class Solution(Node):
         history: `residual`, `step_size` and `value` for each step, if asked for.
         ergodic: The weighted mean of the iterates, if the solver keeps it.
         multipliers: `inequality` and `equality`, if there are such constraints.
+        violation: The most by which one of those constraints fails at `value`, in its own units.
+        aux: With `has_aux=True`, the auxiliary output at `value`. It is differentiable.
     """
 
     value: PyTree
@@ -71,8 +78,12 @@ class Solution(Node):
     history: History | None = None
     ergodic: PyTree = None
     multipliers: Multipliers | None = None
+    best: PyTree = None
+    violation: Any = None
+    aux: PyTree = None
+    _least_residual: Any = None  # at `best`
     _narrowed: Any = False
-    _accelerated: bool = static(default=False)
+    _advice: Advice = static(default=Advice())
 
     @property
     def _is_known(self) -> bool:
@@ -95,33 +106,80 @@ class Solution(Node):
         )
 
     def _explain(self, status: Status, where: str) -> str:
-        faster = "" if self._accelerated else ", or try solver=gj.Accelerated()"
-        precision = (
-            "use float64 (jax.config.update('jax_enable_x64', True), with float64 z0 and data)"
-            if _tree.is_single(self.value)
-            else "rescale the problem, which is already in float64"
-        )
-        text = {
-            Status.CONVERGED: f"Converged {where}.",
-            Status.MAX_STEPS: f"Reached max_steps {where}. Raise max_steps or continue with "
-            f"state=sol.state{faster}. If the residual is not falling, check that a solution "
-            "exists and that F is monotone.",
-            Status.NONFINITE: f"Met NaN or inf {where}; the value is the last finite iterate. "
-            "Check that F is finite wherever the prox can land, that a fixed step is not too long, "
-            "and that traced bounds, radii, tolerances and solver options are valid.",
-            Status.DIVERGED: f"Diverged {where}: the iterates grow without bound. Check that a "
-            "solution exists, and the sign of F, which must be monotone.",
-            Status.STALLED: f"Stalled {where}: rounding errors are as large as the steps. Loosen "
-            f"the tolerance, or {precision}. A jump in F, or constraints that cannot all hold, can "
-            "stall a solve too.",
+        these = np.asarray(self.status) == status
+        explain = {
+            Status.CONVERGED: lambda *_: f"Converged {where}.",
+            Status.MAX_STEPS: self._out_of_steps,
+            Status.NONFINITE: self._not_finite,
+            Status.DIVERGED: self._diverged,
+            Status.STALLED: self._stalled,
         }[status]
+        text = explain(where, these)
+        if status != Status.CONVERGED and self._has_grown(these):
+            least = np.asarray(self._least_residual)[these].max()
+            text += f" sol.best has residual {'at most ' * (these.size > 1)}{least:.3g}."
+        if status != Status.CONVERGED and self.violation is not None:
+            worst = np.asarray(self.violation)[these].max()
+            text += f" A constraint is violated by {worst:.3g}: check that all can hold." * bool(
+                worst > 0
+            )
         if np.any(self._narrowed):
             text += " Your float64 inputs were rounded to float32, because jax_enable_x64 is off."
         return text
 
+    def _has_grown(self, these: np.ndarray) -> bool:
+        residual, least = np.asarray(self.residual), np.asarray(self._least_residual)
+        return bool(np.all((residual / _WORSE > least)[these] & (least > 0)[these]))
+
+    def _out_of_steps(self, where: str, these: np.ndarray) -> str:
+        if self._has_grown(these):
+            return (
+                f"Reached max_steps {where}, which is far above its least, so more steps may not "
+                f"help. Check that F is monotone.{self._advice.if_unstable}{self._advice.if_slow}"
+            )
+        return (
+            f"Reached max_steps {where}. Raise max_steps or continue with state=sol.state."
+            f"{self._advice.if_slow} If the residual is not falling, check that a solution exists "
+            "and that F is monotone."
+        )
+
+    def _not_finite(self, where: str, these: np.ndarray) -> str:
+        if not np.asarray(self.num_steps)[these].any():
+            return (
+                f"Met NaN or inf {where}. Check that F is finite at the start, and that traced "
+                "bounds, radii, tolerances and solver options are valid."
+            )
+        return (
+            f"Met NaN or inf {where}; the value is the last finite iterate. Check that F is finite "
+            f"wherever the prox can land.{self._advice.if_unstable}"
+        )
+
+    def _diverged(self, where: str, these: np.ndarray) -> str:
+        return (
+            f"Diverged {where}: the iterates run off. Check that a solution exists, and that F is "
+            f"monotone, its sign included.{self._advice.if_unstable}"
+        )
+
+    def _stalled(self, where: str, these: np.ndarray) -> str:
+        precision = (
+            "use float64 (jax.config.update('jax_enable_x64', True), with float64 z0 and data)"
+            if _tree.is_single(self.state.z)
+            else "rescale the problem, which is already in float64"
+        )
+        return (
+            f"Stalled {where}: some entries no longer move by more than rounding errors. Loosen "
+            f"the tolerance, or {precision}.{self._advice.if_slow} Entries on very different "
+            "scales, or a jump in F, can stall a solve too."
+        )
+
     def __repr__(self) -> str:
         def brief(x: Any) -> Any:
-            if isinstance(x, jax.core.Tracer) or getattr(x, "size", 9) > 8:
+            if (
+                isinstance(x, jax.core.Tracer)
+                or not isinstance(x, jax.Array | np.ndarray)
+                or jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+                or getattr(x, "size", 9) > 8
+            ):
                 return _Text(f"{x.dtype}{list(x.shape)}") if hasattr(x, "shape") else x
             return _Text(np.array2string(np.asarray(x), precision=6, separator=", "))
 

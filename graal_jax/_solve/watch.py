@@ -1,15 +1,24 @@
 """Notice, every so often, that a solve is going nowhere."""
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from graal_jax import _tree
 from graal_jax._node import Node, PyTree
+from graal_jax._solve.tolerance import Start
 
 _LONGEST_INTERVAL = 128
 _PATIENCE = 256
+# On its way to a solution, a monotone problem's residual can rise by at most about its condition
+# number. No run here would get far on one this large.
+_RUNAWAY = 1e10
+_GAIN = 0.9  # a residual that falls by this factor has improved
+_FAR = 1e3  # times |z0|
+_AT_ZERO = 100  # units in the last place of |z0|
 
 
 class Watch(Node):
@@ -36,18 +45,22 @@ def begin(solver: Any, position: PyTree) -> Watch:
     )
 
 
+def is_at_zero(z: PyTree, size: Array, start_size: Array) -> Array:
+    return size <= _AT_ZERO * _tree.eps(z) * start_size
+
+
 def review(
     watch: Watch, solver: Any, position: PyTree, measure: Array, steps: Array, start_size: Array
-) -> tuple[Watch, Array, Array]:
-    """The new watch, whether the solve is stuck, and whether it has diverged.
+) -> tuple[Watch, Array]:
+    """The new watch, and whether the solve is stuck.
 
     The times of the reviews depend on the step count alone, so that a solve which is split and
     continued makes the same decisions.
     """
     eps, size = _tree.eps(position), _tree.norm(position)
-    improved = measure < 0.9 * watch.best
+    improved = measure < _GAIN * watch.best
     # Around a solution at zero, the jitter is that of the data, for which the start stands in.
-    rounding = eps * jnp.where(size <= 100 * eps * start_size, start_size, size)
+    rounding = eps * jnp.where(is_at_zero(position, size, start_size), start_size, size)
     moved = _tree.norm(_tree.sub(position, watch.anchor)) > 64 * rounding
     # A step that is too short to move z, but growing, will move it soon.
     push = solver.step_size * _tree.norm(solver.Fz)
@@ -63,9 +76,35 @@ def review(
         num_rejected=jnp.where(improved, solver.num_rejected, watch.num_rejected),
         size=size,
     )
-    stuck = steps - since >= jnp.maximum(_PATIENCE, steps // 8)
-    huge = 1e30 if _tree.is_single(position) else 1e100
-    return new, stuck, (size > huge) & (size > 1e3 * start_size) & ~improved
+    return new, steps - since >= jnp.maximum(_PATIENCE, steps // 8)
+
+
+def is_huge(watch: Watch, position: PyTree, measure: Array, start: Start) -> Array:
+    """Whether the iterates are near overflow, with no sign of a solution out there."""
+    size = _tree.norm(position)
+    huge = (size > (1e30 if _tree.is_single(position) else 1e100)) & (size > _FAR * start.size)
+    return huge & ~(measure < _GAIN * watch.best)
+
+
+def has_run_off(position: PyTree, measure: Array, first_measure: Array, start: Start) -> Array:
+    """Whether z and the residual are both far beyond their start. One overshoot can do that."""
+    grown = (measure > _RUNAWAY * first_measure) & (first_measure > 0)
+    return grown & (_tree.norm(position) > _FAR * start.size)
+
+
+def drift(watch: Watch, position: PyTree, z: PyTree) -> PyTree:
+    """How far each entry has moved since the last sign of progress, in any of a position's points."""
+    moves = jax.tree.leaves(_tree.magnitudes(_tree.sub(position, watch.anchor)))
+    structure = jax.tree.structure(z)
+    count = structure.num_leaves
+    return jax.tree.unflatten(
+        structure, [functools.reduce(jnp.maximum, moves[i::count]) for i in range(count)]
+    )
+
+
+def renew(watch: Watch, position: PyTree, steps: Array) -> Watch:
+    """Note progress that the norms could not see."""
+    return watch._replace(anchor=position, since=steps)
 
 
 def keeps_overflowing(watch: Watch, solver: Any) -> Array:

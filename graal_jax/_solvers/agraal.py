@@ -1,7 +1,7 @@
 """The adaptive golden ratio algorithm: Algorithms 1 and 2 of the paper."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,10 +17,10 @@ from graal_jax._node import (
     static,
     wrap_functions,
 )
-from graal_jax._solvers import first_step
+from graal_jax._solvers import first_step, rest
 from graal_jax._solvers import metric as metrics
 from graal_jax._solvers.base import VI, Solver, SolverState, start
-from graal_jax.prox._base import ProxFn, act
+from graal_jax.prox._base import ProxFn, act, staged
 
 GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
@@ -46,7 +46,8 @@ class AGRAAL(Solver):
         theta = phi * step / last_step
 
     It converges for every monotone and locally Lipschitz F that has a solution. A step that
-    overflows F is taken back and tried again ten times shorter. Reference: Y. Malitsky, *Golden
+    overflows F is taken back and tried again ten times shorter, and the step stops growing while z
+    rests at a solution. Reference: Y. Malitsky, *Golden
     Ratio Algorithms for Variational Inequalities*, arXiv:1803.08832.
 
     Args:
@@ -77,63 +78,25 @@ class AGRAAL(Solver):
     metric_prox: ProxFn | None = None
 
     def _step(self, vi: VI, state: AGRAALState) -> AGRAALState:
-        metric = self._metric(vi.prox, state.z)
-        z = metric.descend(state.z_bar, state.Fz, state.step_size)
-        return self._accept(metric, state, z, vi.F(z))
-
-    def _accept(
-        self, metric: metrics.Euclidean, state: AGRAALState, z: PyTree, Fz: PyTree
-    ) -> AGRAALState:
-        """Move to `z`, and prepare the next step."""
-        last = state.step_size
-        phi, delta, cap = (_tree.scalar(x, z) for x in (self.phi, self.delta, self.max_step))
-        dz = metric.norm(_tree.sub(z, state.z))
-        dF = metric.dual_norm(_tree.scale(last, _tree.sub(Fz, state.Fz)))  # in the units of z
-        local = delta * phi * state.theta / 4 * _tree.ratio(dz, dF, jnp.inf) ** 2
-        growth = jnp.minimum(1 / phi + 1 / phi**2, _tree.inf_where(dz == 0, local))
-        step = jnp.minimum(growth * last, jnp.minimum(cap, jnp.finfo(last.dtype).max))
-        z_bar = _tree.towards(state.z_bar, (phi - 1) / phi, z)
-        theta = phi * _tree.ratio(step, last)
-
-        # A step that would all but zero the step size has overflowed F in effect.
-        good = jnp.isfinite(dz) & jnp.isfinite(dF) & (growth > _tree.eps(z) ** 2)
-        new = state._replace(
-            z=_tree.where(good, z, state.z),
-            Fz=_tree.where(good, Fz, state.Fz),
-            z_bar=_tree.where(good, z_bar, state.z),
-            step_size=jnp.where(good, step, last / 10),
-            theta=jnp.where(good, theta, 1),
-            num_evals=state.num_evals + 1,
-            num_rejected=state.num_rejected + (~good).astype(jnp.int32),
-        )
-        if not self.ergodic:
-            return new
-        share = jnp.where(good, step, 0)
-        weight = state.weight + share
-        mean = _tree.towards(state.ergodic, _tree.ratio(share, weight), new.z)
-        return new._replace(ergodic=mean, weight=weight)
+        iteration = Iteration.of(self, vi.prox, state.z)
+        z = iteration.propose(state)
+        return iteration.accept(state, z, vi.F(z))
 
     def _init(self, vi: VI, z0: PyTree) -> AGRAALState:
-        first = start(vi, z0)
+        iteration, first = Iteration.of(self, vi.prox, z0), start(vi, z0)
         step = self.init_step
         if step is None:
-            metric = self._metric(vi.prox, z0)
-            step, count = first_step.estimate(vi, metric, first["z"], first["Fz"])
-            step = jnp.minimum(step, _tree.scalar(self.max_step, z0))
+            step, count = first_step.estimate(vi, iteration.metric, first["z"], first["Fz"])
+            step = iteration.capped(step)
             first["num_evals"] += count
-        return self._at(step_size=step, **first)
+        return iteration.begin(step_size=step, **first)
 
-    def _at(self, z: PyTree, step_size: Any, **fields: Any) -> AGRAALState:
-        """A state that starts the algorithm from `z`."""
-        if self.ergodic:
-            fields |= {"ergodic": z, "weight": _tree.scalar(0, z)}
-        step_size, theta = _tree.scalar(step_size, z), _tree.scalar(1, z)
-        return AGRAALState(z=z, z_bar=z, step_size=step_size, theta=theta, **fields)
-
-    def _metric(self, prox: ProxFn | None, z: PyTree) -> metrics.Euclidean:
-        if self.metric is None and self.inner is None:
-            return metrics.Euclidean(prox)
-        return metrics.General(prox, z, self.metric, self.inner, self.metric_prox)
+    def _staged(self, z: PyTree) -> "AGRAAL":
+        return self._replace(
+            metric=metrics.staged(self.metric, z, "metric"),
+            inner=metrics.staged(self.inner, z, "inner"),
+            metric_prox=staged(self.metric_prox, z),
+        )
 
     def _euclidean(self, vi: VI, Fz: PyTree) -> PyTree:
         if self.inner is None or vi.prox is None:  # without g, P F = 0 is just F = 0
@@ -162,3 +125,65 @@ class AGRAAL(Solver):
         yield (delta > 0) & (delta <= 1), f"delta must be in (0, 1], got {describe(delta)}"
         yield self.max_step > 0, f"max_step must be positive, got {describe(self.max_step)}"
         yield positive("init_step", self.init_step)
+
+
+class Iteration(NamedTuple):
+    """The algorithm in two halves, for a caller who evaluates F between them."""
+
+    options: AGRAAL
+    metric: metrics.Euclidean
+
+    @classmethod
+    def of(cls, options: AGRAAL, prox: ProxFn | None, z: PyTree) -> "Iteration":
+        if options.metric is None and options.inner is None:
+            return cls(options, metrics.Euclidean(prox))
+        return cls(
+            options, metrics.General(prox, z, options.metric, options.inner, options.metric_prox)
+        )
+
+    def propose(self, state: AGRAALState) -> PyTree:
+        """The next iterate."""
+        return self.metric.descend(state.z_bar, state.Fz, state.step_size)
+
+    def accept(self, state: AGRAALState, z: PyTree, Fz: PyTree) -> AGRAALState:
+        """Move to `z`, and prepare the next step."""
+        last, metric = state.step_size, self.metric
+        phi, delta = _tree.scalar(self.options.phi, z), _tree.scalar(self.options.delta, z)
+        dz = metric.norm(_tree.sub(z, state.z))
+        dF = metric.dual_norm(_tree.scale(last, _tree.sub(Fz, state.Fz)))  # in the units of z
+        local = delta * phi * state.theta / 4 * _tree.ratio(dz, dF, jnp.inf) ** 2
+        growth = jnp.minimum(1 / phi + 1 / phi**2, _tree.inf_where(dz == 0, local))
+        push = lambda: metric.push(state.Fz, last)
+        resting = rest.is_resting((dz == 0) | (dF == 0), state.z_bar, push, state.z, z)
+        step = self.capped(jnp.where(resting, last, growth * last))
+        z_bar = _tree.towards(state.z_bar, (phi - 1) / phi, z)
+        theta = phi * _tree.ratio(step, last)
+
+        # A step that would all but zero the step size has overflowed F in effect.
+        good = jnp.isfinite(dz) & jnp.isfinite(dF) & (growth > _tree.eps(z) ** 2)
+        new = state._replace(
+            z=_tree.where(good, z, state.z),
+            Fz=_tree.where(good, Fz, state.Fz),
+            z_bar=_tree.where(good, z_bar, state.z),
+            step_size=jnp.where(good, step, last / 10),
+            theta=jnp.where(good, theta, 1),
+            num_evals=state.num_evals + 1,
+            num_rejected=state.num_rejected + (~good).astype(jnp.int32),
+        )
+        if not self.options.ergodic:
+            return new
+        share = jnp.where(good, step, 0)
+        weight = state.weight + share
+        mean = _tree.towards(state.ergodic, _tree.ratio(share, weight), new.z)
+        return new._replace(ergodic=mean, weight=weight)
+
+    def capped(self, step: Array) -> Array:
+        cap = _tree.scalar(self.options.max_step, step)
+        return jnp.minimum(step, jnp.minimum(cap, jnp.finfo(step.dtype).max))
+
+    def begin(self, z: PyTree, step_size: Any, **fields: Any) -> AGRAALState:
+        """A state that starts the algorithm from `z`."""
+        if self.options.ergodic:
+            fields |= {"ergodic": z, "weight": _tree.scalar(0, z)}
+        step_size, theta = _tree.scalar(step_size, z), _tree.scalar(1, z)
+        return AGRAALState(z=z, z_bar=z, step_size=step_size, theta=theta, **fields)

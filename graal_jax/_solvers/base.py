@@ -9,7 +9,7 @@ from jax import Array, lax
 from graal_jax import _tree
 from graal_jax._inputs import as_point, call, check_args, conform, full_precision
 from graal_jax._node import Conditions, Node, PyTree, positive, require_scalar
-from graal_jax.prox._base import ProxFn, apply, residual
+from graal_jax.prox._base import ProxFn, apply, residual, scaled
 
 Operator = Callable[..., PyTree]
 
@@ -32,9 +32,20 @@ class VI(NamedTuple):
         """The natural residual `z - prox(z - step * F(z), step)`."""
         return residual(self.prox, z, _tree.scale(step, Fz), step)
 
-    def into_domain(self, z: PyTree) -> PyTree:
-        """The projection onto dom g, which is the prox as its step tends to zero."""
-        return apply(self.prox, z, 1e-20 if _tree.is_single(z) else 1e-100)
+    def into_domain(self, z: PyTree, scale: PyTree = None) -> PyTree:
+        """The projection onto dom g, which is the prox as its step tends to zero.
+
+        `scale` weights it, as in `scaled`.
+        """
+        step = _tree.scalar(1e-20 if _tree.is_single(z) else 1e-100, z)
+        return apply(self.prox, z, step) if scale is None else scaled(self.prox, z, step, scale)
+
+
+class Advice(NamedTuple):
+    """What a solver adds to the message of a solve that failed."""
+
+    if_slow: str = " Or try solver=gj.Accelerated()."
+    if_unstable: str = ""
 
 
 class SolverState(Node):
@@ -75,6 +86,13 @@ class Solver(Node):
     def _check(self, z0: PyTree) -> None:
         """Refuse options that do not suit this start, while their values are still known."""
 
+    def _staged(self, z: PyTree) -> "Solver":
+        """The same solver, with any functions of the user's in it traced for points like `z`."""
+        return self
+
+    def _advice(self) -> Advice:
+        return Advice()
+
     def _euclidean(self, vi: VI, Fz: PyTree) -> PyTree:
         """The operator of the same problem in the Euclidean inner product."""
         return Fz
@@ -92,6 +110,9 @@ class FixedStep(Solver):
     def _conditions(self) -> Conditions:
         require_scalar("step_size", self.step_size)
         yield positive("step_size", self.step_size)
+
+    def _advice(self) -> Advice:
+        return Advice(if_unstable=" The step size may be too long: shorten it.")
 
     def _start(self, vi: VI, z0: PyTree) -> dict[str, Any]:
         return start(vi, z0) | {"step_size": _tree.scalar(self.step_size, z0)}

@@ -47,17 +47,21 @@ def observe(
     overshot = resolved & (metric.norm(z) == 0) & (dF > size) & (dz <= 2 * search.trial * size)
     # A short trial cannot vouch for a step that is very much longer.
     bold = _fraction(z) * dz > 10 * search.trial * dF
-    held = (dz == 0) & (search.count > 0)  # the prox keeps z where it is: a solution
+    # Where F is zero, only g can move z, and nothing says how long a step that takes.
+    only_g = (size == 0) & (metric.prox is not None)
+    released = only_g & finite & (dz > 0) & (dF == 0)
+    held = (dz == 0) & (search.count > 0) & ~only_g  # the prox keeps z where it is: a solution
+    unresolved = jnp.where(released, jnp.maximum(search.estimate, search.trial), search.estimate)
     shorter = search.trial / _FACTOR
     return Search(
         trial=jnp.where(finite & ~overshot, search.trial * _FACTOR, shorter),
         estimate=jnp.where(
             resolved,
             _tree.ratio(dz, dF),
-            jnp.where(finite, search.estimate, jnp.minimum(search.estimate, shorter)),
+            jnp.where(finite, unresolved, jnp.minimum(search.estimate, shorter)),
         ),
         count=search.count + 1,
-        done=(resolved & ~overshot & ~bold) | held | (search.count + 1 >= _MOST_TRIALS),
+        done=(resolved & ~overshot & ~bold) | held | released | (search.count + 1 >= _MOST_TRIALS),
     )
 
 

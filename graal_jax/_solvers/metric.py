@@ -14,6 +14,7 @@ from jax import Array
 from graal_jax import _tree
 from graal_jax._inputs import broadcast_prefix, conform
 from graal_jax._node import PyTree, is_traced
+from graal_jax._staging import stage_callable
 from graal_jax.prox._base import ProxFn, act, apply, in_metric, is_function
 
 
@@ -22,6 +23,10 @@ class Euclidean:
 
     def __init__(self, prox: ProxFn | None) -> None:
         self.prox = prox
+
+    def push(self, Fz: PyTree, step: Array) -> PyTree:
+        """`step * M^-1 F`."""
+        return _tree.scale(step, Fz)
 
     def descend(self, z: PyTree, Fz: PyTree, step: Array) -> PyTree:
         """The prox in the MP metric of `z - step * M^-1 F`."""
@@ -44,8 +49,11 @@ class General(Euclidean):
         self.M, self.M_inverse = operators(M, z, "metric")
         self.P, self.P_inverse = operators(P, z, "inner")
 
+    def push(self, Fz: PyTree, step: Array) -> PyTree:
+        return _tree.scale(step, act(self.M_inverse, Fz))
+
     def descend(self, z: PyTree, Fz: PyTree, step: Array) -> PyTree:
-        v = _tree.add_scaled(z, -step, act(self.M_inverse, Fz))
+        v = _tree.sub(z, self.push(Fz, step))
         if self.metric_prox is None:
             return in_metric(self.prox, v, step, _compose(self.M_inverse, self.P_inverse))
         if self.prox is None:
@@ -66,6 +74,14 @@ class General(Euclidean):
 
 def _is_pair(spec: Any) -> bool:
     return isinstance(spec, tuple | list) and len(spec) == 2 and all(map(callable, spec))
+
+
+def staged(spec: Any, z: PyTree, name: str) -> Any:
+    """A metric with its functions traced."""
+    one = lambda fn: stage_callable(lambda fn, x: conform(fn(x), x, name), fn, z)
+    if _is_pair(spec):
+        return tuple(map(one, spec))
+    return one(spec) if is_function(spec) else spec
 
 
 def operators(spec: Any, z: PyTree, name: str) -> tuple[PyTree, PyTree]:

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from graal_jax import _tree
 from graal_jax._node import PyTree
-from graal_jax._solvers.base import VI, FixedStep, SolverState
+from graal_jax._solvers.base import VI, Advice, FixedStep, SolverState
+from graal_jax._solvers.rest import is_resting
 
 # The constants of the paper's experiments.
 _GROW, _SHRINK, _ACCEPT = 1.5, 0.7, 0.99
@@ -26,6 +28,9 @@ class FBF(FixedStep):
 
     step_size: Any = 1.0
 
+    def _advice(self) -> Advice:
+        return Advice()  # the search shortens the step
+
     def _advance(self, vi: VI, state: SolverState) -> SolverState:
         def attempt(carry: tuple[Array, Array, Array, PyTree]) -> tuple[Any, ...]:
             step = jnp.where(carry[1] == 0, carry[0], _SHRINK * carry[0])
@@ -39,7 +44,8 @@ class FBF(FixedStep):
         first = (state.step_size, jnp.int32(0), jnp.array(False), state.z)
         step, trials, _, corrected = lax.while_loop(searching, attempt, first)
         z = vi.into_domain(corrected)
-        step = jnp.minimum(_GROW * step, jnp.finfo(step.dtype).max)
-        return state._replace(
-            z=z, Fz=vi.F(z), step_size=step, num_evals=state.num_evals + trials + 1
-        )
+        Fz, push = vi.F(z), lambda: _tree.scale(step, state.Fz)
+        unchanged = _tree.every(jax.tree.map(jnp.equal, Fz, state.Fz))
+        resting = is_resting(unchanged, state.z, push, state.z, z)
+        step = jnp.where(resting, step, jnp.minimum(_GROW * step, jnp.finfo(step.dtype).max))
+        return state._replace(z=z, Fz=Fz, step_size=step, num_evals=state.num_evals + trials + 1)

@@ -8,9 +8,11 @@ from jax import Array
 
 from graal_jax._inputs import full_precision
 from graal_jax._node import not_negative, require
+from graal_jax._staging import pure
 from graal_jax.problems._problem import Problem, as_key, as_matrix, one_for_each_row
 
 
+@pure
 def _operator(x: Array, origin: Array, offsets: Array, squares: Array, radii: Array) -> Array:
     """x minus the mean of its projections, which is the mean of `w_i (x - c_i)`.
 

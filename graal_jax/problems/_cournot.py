@@ -8,12 +8,14 @@ from jax import Array
 
 from graal_jax._inputs import as_point
 from graal_jax._node import positive, require
+from graal_jax._staging import pure
 from graal_jax.problems._problem import Problem, as_key
 from graal_jax.prox import nonnegative
 
 _SCENARIOS = {"a": (1.1, 0.5, 2.0), "b": (1.5, 0.3, 4.0)}  # gamma, and the range of beta
 
 
+@pure
 def _operator(q: Array, c: Array, L: Array, beta: Array, gamma: Array) -> Array:
     total = jnp.sum(q)
     price = (5000 / total) ** (1 / gamma)

@@ -9,6 +9,7 @@ import scipy.sparse
 from jax import Array
 
 from graal_jax._sparse import sparse_matrix
+from graal_jax._staging import pure
 from graal_jax.problems._problem import Problem, as_key
 
 # Shepp and Logan's ten ellipses, with Toft's higher contrast:
@@ -56,6 +57,7 @@ def projections(size: int, angles: int) -> scipy.sparse.csr_array:
     return scipy.sparse.vstack(blocks, format="csr")
 
 
+@pure
 def _operator(x: Array, A: Any, b: Array, weights: Array) -> Array:
     """x minus the mean of its projections onto the hyperplanes `<a_i, x> = b_i`."""
     return ((weights * (A @ x.ravel() - b)) @ A).reshape(x.shape)

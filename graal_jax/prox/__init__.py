@@ -4,9 +4,10 @@ A parameter can be traced, mapped over and differentiated, and a new value does 
 Sets and norms treat a whole pytree as one vector; use `blocks` to give each part its own.
 """
 
+from graal_jax.prox._affine import affine
 from graal_jax.prox._combinators import blocks, conjugate, from_optax
 from graal_jax.prox._euclidean import group_lasso, l2_ball, second_order_cone
-from graal_jax.prox._linear import affine, halfspace, hyperplane
+from graal_jax.prox._linear import halfspace, hyperplane
 from graal_jax.prox._separable import box, elastic_net, l1, linf_ball, nonnegative, squared_l2
 from graal_jax.prox._simplex import l1_ball, simplex
 from graal_jax.prox._spectral import nuclear_norm, psd_cone

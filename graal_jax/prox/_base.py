@@ -10,6 +10,7 @@ from jax import Array
 from graal_jax import _tree
 from graal_jax._inputs import as_point, call, conform, full_precision
 from graal_jax._node import Node, PyTree
+from graal_jax._staging import stage_callable
 
 ProxFn = Callable[[PyTree, Any], PyTree]
 
@@ -24,6 +25,10 @@ class Prox(Node):
 
     def _apply(self, v: PyTree, step: Array) -> PyTree:
         raise NotImplementedError
+
+    def _staged(self, z: PyTree) -> ProxFn:
+        """The same prox, with any functions of the user's in it traced for points like `z`."""
+        return self
 
     def _residual(self, z: PyTree, push: PyTree, step: Array) -> PyTree:
         """`z - prox(z - push, step)`."""
@@ -69,6 +74,18 @@ def apply(prox: ProxFn | None, v: PyTree, step: Any) -> PyTree:
     if prox is None:
         return v
     return conform(call(prox, "prox", "prox(v, step)", v, _tree.scalar(step, v)), v, "prox")
+
+
+def staged(prox: ProxFn | None, z: PyTree) -> ProxFn | None:
+    """What the prox does at this moment to points like `z`."""
+    if prox is None:
+        return None
+    return prox._staged(z) if isinstance(prox, Prox) else stage_whole(prox, z)
+
+
+def stage_whole(prox: ProxFn, z: PyTree) -> ProxFn:
+    step = jax.ShapeDtypeStruct((), _tree.real_dtype(z))
+    return stage_callable(apply, prox, z, step)
 
 
 def residual(prox: ProxFn | None, z: PyTree, push: PyTree, step: Any) -> PyTree:

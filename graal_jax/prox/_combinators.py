@@ -20,6 +20,8 @@ from graal_jax.prox._base import (
     residual,
     rounding,
     scaled,
+    stage_whole,
+    staged,
 )
 
 
@@ -30,7 +32,13 @@ def _is_block(x: Any) -> bool:
 class Blocks(Prox):
     proxes: PyTree
 
-    def _each(self, fn: Callable[..., PyTree], v: PyTree, *others: PyTree) -> PyTree:
+    def _each(
+        self,
+        fn: Callable[..., PyTree],
+        v: PyTree,
+        *others: PyTree,
+        if_empty: Callable[[PyTree], PyTree] = lambda part: part,
+    ) -> PyTree:
         structure: Any
         proxes, structure = jax.tree.flatten(self.proxes, is_leaf=_is_block)
         if isinstance(self.proxes, list | tuple) and type(v) in (list, tuple):
@@ -43,12 +51,15 @@ class Blocks(Prox):
                 f"{jax.tree.structure(v)}"
             ) from None
         return structure.unflatten(
-            fn(prox, *part) if jax.tree.leaves(part[0]) else part[0]
+            fn(prox, *part) if jax.tree.leaves(part[0]) else if_empty(part[0])
             for prox, *part in zip(proxes, *parts, strict=True)
         )
 
     def _apply(self, v: PyTree, step: Array) -> PyTree:
         return self._each(lambda prox, x: apply(prox, x, step), v)
+
+    def _staged(self, z: PyTree) -> ProxFn:
+        return self._replace(proxes=self._each(staged, z, if_empty=lambda part: None))
 
     def _residual(self, z: PyTree, push: PyTree, step: Array) -> PyTree:
         return self._each(lambda prox, x, f: residual(prox, x, f, step), z, push)
@@ -75,6 +86,9 @@ class Conjugate(Prox):
         u = _tree.scale(1 / step, v)
         return _tree.scale(step, _tree.sub(u, apply(self.prox, u, 1 / step)))
 
+    def _staged(self, z: PyTree) -> ProxFn:
+        return self._replace(prox=staged(self.prox, z))
+
     def _moreau(self, dual: Callable[..., PyTree], v: PyTree, step: Array, scale: PyTree) -> PyTree:
         inverse = jax.tree.map(lambda s: 1 / s, scale)
         u = _tree.scale(1 / step, _tree.multiply(inverse, v))
@@ -98,6 +112,9 @@ class Projection(Prox):
 
     def _apply(self, v: PyTree, step: Array) -> PyTree:
         return self.project(v, *self.args, **self.kwargs)
+
+    def _staged(self, z: PyTree) -> ProxFn:
+        return stage_whole(self, z)
 
 
 def blocks(proxes: PyTree) -> ProxFn:

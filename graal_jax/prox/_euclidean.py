@@ -46,15 +46,18 @@ class _Groups:
         """
 
         def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            mu, count, _ = carry
+            (mu, count, _), (a, b) = carry, fixed
             squares = _tree.ratio(a, b + mu) ** 2
             square = self.sum(squares)
             slope = self.sum(_tree.ratio(squares, b + mu))
             rise = jnp.maximum(_tree.ratio(square * (jnp.sqrt(square) - 1), slope), 0)
             return mu + rise, count + 1, jnp.any(square > 1 + 16 * _tree.eps(a))
 
-        start = (jnp.maximum(self.max(a - b), 0), jnp.int32(0), jnp.array(True))
-        return lax.while_loop(lambda carry: carry[2] & (carry[1] < 60), newton, start)[0]
+        fixed = lax.stop_gradient((a, b))
+        start = (jnp.maximum(self.max(fixed[0] - fixed[1]), 0), jnp.int32(0), jnp.array(True))
+        root = lax.while_loop(lambda carry: carry[2] & (carry[1] < 60), newton, start)[0]
+        miss = lambda mu: jnp.where(root > 0, self.sum(_tree.ratio(a, b + mu) ** 2) - 1, mu)
+        return lax.custom_root(miss, root, lambda _, mu: mu, lambda g, y: y / g(jnp.ones_like(y)))
 
 
 class L2Ball(Weighted):
@@ -103,7 +106,7 @@ class GroupLasso(Weighted):
                 kept = _tree.ratio(length - amount, length, 1)
                 return _tree.times(jnp.where(length < amount, 0, kept), x)
             length = groups.secular_root(jnp.abs(x), amount * s)
-            return _tree.times(_tree.ratio(length, length + amount * s), x)
+            return _tree.times(_tree.ratio(length, length + amount * s, 1), x)
 
         if self.groups is None:
             each = lambda x, s, weight, axes: shrink(x, s, weight, _Groups.along(axes))

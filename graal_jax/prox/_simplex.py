@@ -31,7 +31,7 @@ def _sums(support: Array, a: Array, b: Array, axes: Axes) -> tuple[Array, ...]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def _level(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
-    """Where `scale * max(key - level, 0)` sums to `total`, if the largest key is zero.
+    """Where `scale * max(key - level, 0)` sums to `total`.
 
     It does without a sort, which is slow and does not shard. The level at which the sum over any
     subset of the entries is `total` is a lower bound, and is exact for the right subset.
@@ -39,21 +39,22 @@ def _level(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
 
     def bound(support: Array, key: Array, scale: Array, total: Array, axes: Axes) -> Array:
         mass, weight = _sums(support, key * scale, scale, axes)
-        return jnp.minimum((mass - total) / weight, 0)
+        return (mass - total) / weight
 
+    # Rounding must not lift the level above every key, which would leave no entry.
+    highest = jnp.max(key, axes, keepdims=True)
     if len(axes) == 1 and key.shape[axes[0]] <= _PAIRWISE:  # try every candidate at once
         others = lambda x: x[None].swapaxes(0, axes[0] + 1)
         support = others(key) >= key[None]
         all_keys, all_scales = (jnp.broadcast_to(others(x), support.shape) for x in (key, scale))
-        return jnp.max(
-            bound(support, all_keys, all_scales, total[None], (0,))[0], axes, keepdims=True
-        )
+        levels = bound(support, all_keys, all_scales, total[None], (0,))[0]
+        return jnp.minimum(jnp.max(levels, axes, keepdims=True), highest)
 
     def narrow(carry: tuple[Array, Array]) -> tuple[Array, Array]:  # Michelot's method
-        level = bound(key >= carry[0], key, scale, total, axes)
+        level = jnp.minimum(bound(key >= carry[0], key, scale, total, axes), highest)
         return jnp.maximum(level, carry[0]), jnp.any(level > carry[0])
 
-    start = (-total / jnp.min(scale, axes, keepdims=True), jnp.array(True))
+    start = (jnp.max(key - total / scale, axes, keepdims=True), jnp.array(True))
     return lax.while_loop(lambda carry: carry[1], narrow, start)[0]
 
 
@@ -66,9 +67,12 @@ def _level_jvp(axes: Axes, primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _onto_simplex(v: Array, scale: Array, total: Array, axes: Axes) -> Array:
-    # The projection ignores a shift, and without it large entries would swamp `total`.
+    # The projection ignores a shift, and without it large entries would swamp `total`. The key to
+    # shift by is that of the entry which alone would make up the total at the highest level.
     key = v / scale
-    key -= lax.stop_gradient(jnp.max(key, axes, keepdims=True))
+    alone = key - total / scale
+    leading = jnp.where(alone == jnp.max(alone, axes, keepdims=True), key, jnp.full_like(key, -jnp.inf))
+    key -= lax.stop_gradient(jnp.max(leading, axes, keepdims=True))
     height = key - _level(key, scale, total, axes)
     return scale * jnp.where(height < 0, 0, height)
 

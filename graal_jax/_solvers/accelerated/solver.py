@@ -18,8 +18,8 @@ from graal_jax._solvers.accelerated.state import (
     PROBE,
     AcceleratedState,
 )
-from graal_jax._solvers.agraal import AGRAAL
-from graal_jax._solvers.base import VI, Solver
+from graal_jax._solvers.agraal import AGRAAL, Iteration
+from graal_jax._solvers.base import VI, Advice, Solver
 from graal_jax._tree import when
 
 _BASE = AGRAAL()
@@ -107,6 +107,9 @@ class Accelerated(Solver):
             basis=anderson.empty(z, self.memory),
         )
 
+    def _advice(self) -> Advice:
+        return Advice(if_slow="")
+
     def _position(self, state: State) -> PyTree:
         return state.z, state.base.z
 
@@ -115,7 +118,7 @@ class Accelerated(Solver):
 
 
 def _agraal_step(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
-    base = _BASE._accept(space, state.base, sample.z, sample.Fz)
+    base = Iteration(_BASE, space).accept(state.base, sample.z, sample.Fz)
     epoch = restarts.include(state.epoch, sample, state.query.t)
     share = jnp.maximum(1 / epoch.steps.astype(base.step_size.dtype) / 4, 0.05)
     mean_step = state.mean_step + share * (base.step_size - state.mean_step)

@@ -51,8 +51,11 @@ class Space(Euclidean):
     def dual_norm(self, dF: PyTree) -> Array:
         return _tree.norm(self.up(dF))
 
+    def push(self, Fz: PyTree, step: Array) -> PyTree:
+        return _tree.scale(step, _tree.multiply(self.scale, Fz))
+
     def forward(self, z: PyTree, direction: PyTree, t: Array) -> Query:
-        return Query(_tree.add_scaled(z, -t, _tree.multiply(self.scale, direction)), t)
+        return Query(_tree.sub(z, self.push(direction, t)), t)
 
     def preimage(self, sample: Sample, t: Array) -> Query:
         """The query with step `t` that lands on `sample`."""

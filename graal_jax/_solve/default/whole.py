@@ -1,0 +1,109 @@
+"""The checks on the point as a whole, in norms.
+
+Their probes reach far beyond the tolerance. That way a jump in F, which has shrunk the solver's
+step until nothing moves, is not taken for a steep slope.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax import _tree
+from graal_jax._node import PyTree
+from graal_jax._solve.tolerance import Point, Start, default_accuracy, probes, slope
+from graal_jax._solve.watch import is_at_zero
+from graal_jax._solvers.base import VI
+
+REST = 32  # iterates at rest are at the rounding floor, which may lie this far above the accuracy
+_PROBES = 3
+_ROUNDING_IN_F = 4  # units in the last place
+_SHARE_OF_START = 1e-2  # the size that a solution at zero borrows, so 1 / REST of rounding in z0
+_FALL, _FALL_AT_REST = 100, 1000  # times the accuracy, relative to the first residual
+_LONGEST_STEP = 1e30  # finite in float32
+
+
+class Overall(NamedTuple):
+    passed: Array
+    excess: Array
+    size: Array  # of z, or what stands in for that
+    slopes: PyTree  # for each row, the largest change of F when all entries move alike
+    num_evals: Array
+
+
+class _Sensitivity(NamedTuple):
+    """Norms of the probes' moves and of F's changes, summed, and each row's largest change."""
+
+    dz: Array
+    dF: Array
+    rows: PyTree
+
+
+def check(vi: VI, start: Start, point: Point, needed: Array, at_rest: Array) -> Overall:
+    z = point.z
+    accuracy = default_accuracy(z) * jnp.where(at_rest, REST, _tree.scalar(1, z))
+    size, count = _size(start, z, at_rest), jnp.where(needed, jnp.int32(_PROBES), 0)
+    seen = _sensitivity(vi, point, jnp.sqrt(accuracy / max(_tree.size(z), 1)) * size, count)
+    step = _natural_step(vi, point, seen, size)
+    residual = _tree.safe_norm(vi.residual(z, point.Fz, step))
+    allowed = jnp.minimum(
+        accuracy * size + _rounding_at_rest(point, seen, step, at_rest),
+        _runaway_limit(start, z, step, accuracy, at_rest),
+    )
+    passed = needed & (residual <= allowed)
+    return Overall(passed, _tree.ratio(residual, allowed, 1), size, seen.rows, count)
+
+
+def negligible(overall: Overall) -> Array:
+    """The magnitude up to which these checks cannot tell an entry from zero."""
+    return REST * default_accuracy(overall.slopes) * overall.size
+
+
+def _size(start: Start, z: PyTree, at_rest: Array) -> Array:
+    """A solution at zero has no size of its own, so it borrows from the start."""
+    length = _tree.norm(z)
+    jitters = at_rest & is_at_zero(z, length, start.size)
+    share = jnp.where(jitters, _tree.scalar(_SHARE_OF_START, z), _tree.scalar(_tree.eps(z), z))
+    return jnp.maximum(length, share * start.size)
+
+
+def _natural_step(vi: VI, point: Point, seen: _Sensitivity, size: Array) -> Array:
+    """1 / L from the probes. If F is flat, a step that would move z by its own size."""
+    force = jnp.maximum(_tree.norm(point.Fz), slope(vi, point))
+    flat = _tree.ratio(size, force, point.step / _tree.eps(point.z) ** 2)
+    flat = jnp.maximum(point.step, jnp.minimum(flat, _LONGEST_STEP))
+    return jnp.where(seen.dF > 0, _tree.ratio(seen.dz, seen.dF), flat)
+
+
+def _rounding_at_rest(point: Point, seen: _Sensitivity, step: Array, at_rest: Array) -> Array:
+    """Where the prox balances a large F, the last places of F can exceed the accuracy."""
+    error = _ROUNDING_IN_F * _tree.eps(point.z) * step * _tree.norm(point.Fz)
+    return jnp.where(at_rest & (seen.dF > 0), error, 0)
+
+
+def _runaway_limit(start: Start, z: PyTree, step: Array, accuracy: Array, at_rest: Array) -> Array:
+    """Iterates that run off earn no looser test by their size, unless the residual fell too."""
+    fall = jnp.where(at_rest, _FALL_AT_REST, _tree.scalar(_FALL, z)) * default_accuracy(z)
+    return jnp.maximum(step * fall * start.slope, 2 * accuracy * start.size)
+
+
+def _sensitivity(vi: VI, point: Point, reach: Array, count: Array) -> _Sensitivity:
+    """Move each entry by about `reach`. No sign changes, since F often needs one sign."""
+    z, Fz, step = point
+    outward = lambda x, u: _tree.times(jnp.abs(u), jnp.where(x == 0, 1, jnp.sign(x)))
+    inward = lambda x, u: jnp.where(jnp.abs(u) < jnp.abs(x), -u, -x / 2)
+
+    def probe(i: Array, seen: _Sensitivity) -> _Sensitivity:
+        out = jax.tree.map(outward, z, _tree.scale(2 * reach, _tree.noise(z, i // 2)))
+        # The second probe goes back the other way, for an F that is flat on one side.
+        move = _tree.where(i == 1, jax.tree.map(inward, z, out), out)
+        # The step keeps active constraints active, where F may be infinitely steep.
+        moved = vi.descend(_tree.add(z, move), Fz, step)
+        change = _tree.sub(vi.F(moved), Fz)
+        dz, dF = _tree.norm(_tree.sub(moved, z)), _tree.safe_norm(change)
+        rows = _tree.maximum(seen.rows, _tree.magnitudes(change))
+        return _tree.where(jnp.isfinite(dF), _Sensitivity(seen.dz + dz, seen.dF + dF, rows), seen)
+
+    zero = _tree.scalar(0, z)
+    return probes(count, probe, _Sensitivity(zero, zero, _tree.zeros_like(_tree.magnitudes(z))))

@@ -1,0 +1,88 @@
+"""A problem and its solver, with every function of the user's staged at the moment of the call."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from graal_jax import _inputs
+from graal_jax._leaves import Partition, Unknowns, with_data
+from graal_jax._node import Function, Node, PyTree, static
+from graal_jax._solve.constraints import Constraints
+from graal_jax._solve.form import Form, Setting, Term, itself
+from graal_jax._solve.solution import Multipliers
+from graal_jax._solvers.base import VI, Operator, Solver
+from graal_jax._staging import as_functions, is_pure, stage_callable
+from graal_jax.prox._base import ProxFn, staged
+
+
+class Task(Node):
+    operator: Operator
+    args: tuple[Any, ...]
+    prox: ProxFn | None
+    constraints: Constraints | None
+    solver: Solver
+    aux: Callable[..., PyTree] | None
+
+    def opened(self) -> "Task":
+        """The same, ready to be called. It can no longer be an argument of a program."""
+        return as_functions(self)
+
+    def given(self) -> VI:
+        return VI(self.operator, self.args, self.prox)
+
+    def lifted(self) -> VI:
+        """The problem that the solver works on."""
+        return self.given() if self.constraints is None else self.constraints.lift(self.given())
+
+    def primal(self, point: PyTree) -> PyTree:
+        """The z in a point of the lifted problem."""
+        return point if self.constraints is None or point is None else point[0]
+
+
+def stage(
+    F: Operator | Form,
+    unknowns: Unknowns,
+    args: tuple[Any, ...],
+    prox: ProxFn | None,
+    constraints: Multipliers,
+    solver: Solver,
+    has_aux: bool,
+) -> Task:
+    z = _inputs.layout(unknowns.start, "z0")
+    form = F if isinstance(F, Form) else Form(itself, Term(F, "F", "F(z, *args)"))
+
+    def attempt(parts: Partition) -> Task:
+        setting = Setting(unknowns, z, parts, has_aux)
+        if is_pure(F) and all(parts.active) and not has_aux:
+            operator: Operator = _Unflattened(Function(F), parts.structure)
+        else:
+            operator = form.operator(setting)
+        limits, point = None, z
+        if any(fn is not None for fn in constraints):
+            limits, y = Constraints.staged(constraints, setting)
+            point = (z, y)
+        aux = form.auxiliary(setting)
+        return Task(
+            operator, tuple(parts.data), staged(prox, z), limits, solver._staged(point), aux
+        )
+
+    with _inputs.full_precision():
+        return with_data(args, attempt)
+
+
+def stage_record(record: Callable[[PyTree], PyTree], unknowns: Unknowns) -> Any:
+    """The function whose values a history keeps."""
+    use = lambda fn, z: jax.tree.map(jax.numpy.asarray, fn(unknowns.fill(z)))
+    with _inputs.full_precision():
+        return stage_callable(use, record, _inputs.layout(unknowns.start, "z0"))
+
+
+class _Unflattened(Node):
+    """F as a function of z and the leaves of `args`."""
+
+    F: Operator
+    structure: Any = static()
+
+    def __call__(self, z: PyTree, *data: Any) -> PyTree:
+        return self.F(z, *self.structure.unflatten(data))

@@ -1,0 +1,144 @@
+"""Trace a user's function now, into a computation and the data that it reads.
+
+A solve must see what calling F at that moment would see, and only calling F can tell what that is.
+So every solve traces it afresh. The data becomes arguments of the compiled program, and the
+computation its key.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, Var, primitives
+
+from graal_jax import _sharding
+from graal_jax._fingerprint import RULES, Fingerprint, is_jaxpr
+from graal_jax._leaves import Partition, with_data
+from graal_jax._node import Function, PyTree
+
+Fn = TypeVar("Fn")
+_PURE: list[Any] = []
+
+
+def _is_free(equation: Any, position: int) -> bool:
+    """Whether a literal becomes data. Integers and exponents stay, for XLA to specialise on."""
+    is_exponent = equation.primitive is primitives.pow_p and position == 1
+    return not is_exponent and jnp.issubdtype(equation.invars[position].aval.dtype, jnp.inexact)
+
+
+def open_jaxpr(jaxpr: Any) -> Jaxpr:
+    return jaxpr if isinstance(jaxpr, Jaxpr) else jaxpr.jaxpr  # two classes in JAX 0.10
+
+
+def _without_rules(value: Any) -> Any:
+    """A jaxpr, or a parameter that holds some, with plain calls in the place of custom rules."""
+    if isinstance(value, tuple) and any(map(is_jaxpr, value)):
+        return getattr(value, "_make", tuple)(map(_without_rules, value))
+    if not is_jaxpr(value) or not Fingerprint(value).has_rules:
+        return value
+    if not isinstance(value, Jaxpr):
+        return value.map_jaxpr(_without_rules)
+
+    def plain(equation: Any) -> Any:
+        if equation.primitive in RULES:
+            params = {"call_jaxpr": equation.params["call_jaxpr"]}
+            equation = equation.replace(primitive=primitives.closed_call_p, params=params)
+        return equation.replace(params={k: _without_rules(v) for k, v in equation.params.items()})
+
+    return value.replace(eqns=[plain(equation) for equation in value.eqns])
+
+
+class Computation:
+    """A jaxpr that takes all its data as inputs. `result` has the shapes that it returns."""
+
+    def __init__(self, jaxpr: Jaxpr, fingerprint: Fingerprint, result: PyTree) -> None:
+        self._jaxpr, self.fingerprint, self.result = jaxpr, fingerprint, result
+        self.key = (fingerprint, jax.tree.structure(result))
+
+    def without_rules(self) -> "Computation":
+        """The same values, with no hold on the user's rules and on what they close over."""
+        return Computation(_without_rules(self._with_free_literals), self.fingerprint, self.result)
+
+    @functools.cached_property
+    def _with_free_literals(self) -> Jaxpr:
+        inputs, equations = [], []
+        for equation in self._jaxpr.eqns:
+            operands = list(equation.invars)
+            for i, operand in enumerate(operands):
+                if not isinstance(operand, Var) and _is_free(equation, i):
+                    operands[i] = Var(operand.aval)
+                    inputs.append(operands[i])
+            equations.append(equation.replace(invars=operands))
+        return self._jaxpr.replace(invars=[*inputs, *self._jaxpr.invars], eqns=equations)
+
+    def __call__(self, data: list[Any], *args: PyTree) -> PyTree:
+        out = jax.core.eval_jaxpr(self._with_free_literals, [], *data, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self.key[1], out)
+
+
+class Staged(NamedTuple):
+    """A function as a pytree, for arguments of the shapes and dtypes that it was traced with."""
+
+    computation: Computation
+    data: list[Any]
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        return self.computation(self.data, *args)
+
+    @property
+    def result(self) -> PyTree:
+        return self.computation.result
+
+
+def stage(fn: Callable[..., PyTree], *example: PyTree) -> Staged:
+    """What `fn` computes at this moment, on arguments with the shapes and dtypes of `example`."""
+    # JAX caches a trace by the function's identity, so the function must be a new one.
+    trace = jax.make_jaxpr(lambda *xs: fn(*xs), return_shape=True)
+    traced, result = trace(*_sharding.unsharded(example))
+    jaxpr = open_jaxpr(traced).replace(constvars=[], invars=[*traced.constvars, *traced.invars])
+    fingerprint = Fingerprint(jaxpr, _is_free)
+    literals = [np.asarray(x.val, x.aval.dtype) for x in fingerprint.literals]
+    return Staged(Computation(jaxpr, fingerprint, result), [*literals, *traced.consts])
+
+
+def stage_callable(
+    use: Callable[..., PyTree], fn: Callable[..., PyTree], *example: PyTree
+) -> Staged:
+    """`use(fn, *args)`. If `fn` is a pytree, such as a module, its numbers are traced as arguments."""
+    if jax.tree_util.treedef_is_leaf(jax.tree.structure(fn)):
+        return stage(functools.partial(use, fn), *example)
+
+    def attempt(own: Partition) -> Staged:
+        staged = stage(lambda data, *xs: use(own.fill(data), *xs), own.data, *example)
+        return staged._replace(data=staged.data + own.data)
+
+    return with_data(fn, attempt)
+
+
+def pure(fn: Fn) -> Fn:
+    """Mark a function of the package that reads only its arguments, so that it is traced once."""
+    _PURE.append(fn)
+    return fn
+
+
+def is_pure(fn: Any) -> bool:
+    return any(fn is known for known in _PURE)
+
+
+def uses(tree: PyTree, *wanted: Any) -> bool:
+    """Whether a staged function in `tree` has one of these primitives."""
+    staged = (x for x in jax.tree.leaves(tree) if type(x) is Computation)
+    return any(not x.fingerprint.primitives.isdisjoint(wanted) for x in staged)
+
+
+def has_rules(tree: PyTree) -> bool:
+    return uses(tree, *RULES)
+
+
+def as_functions(tree: PyTree) -> PyTree:
+    """Each staged function in `tree` as a plain one, whose data no longer shows among the leaves."""
+    is_staged = lambda x: type(x) is Staged
+    return jax.tree.map(lambda x: Function(x) if is_staged(x) else x, tree, is_leaf=is_staged)
