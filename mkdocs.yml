@@ -6,6 +6,7 @@ nav:
   - choosing.md
   - tolerances.md
   - differentiation.md
+  - models.md
   - batching.md
   - optax.md
   - long-runs.md

@@ -24,7 +24,7 @@ from graal_jax import _compile, _sharding
 from graal_jax._inputs import broadcast_prefix
 from graal_jax._leaves import Partition
 from graal_jax._node import Node, PyTree, is_traced, static
-from graal_jax._staging import Staged, open_jaxpr, stage
+from graal_jax._staging import Staged, stage
 
 _PIECES_PER_CORE = 8
 _CACHE_PER_CORE = 8 * 2**20
@@ -141,9 +141,8 @@ def _in_chunks(job: _Job) -> PyTree:
 
 def _fitting_chunk(job: _Job) -> int:
     """From the largest arrays in one instance's computation, shared arguments apart."""
-    first = jax.tree.map(lambda x: x[0], job.mapped)
-    sizes = [x.size * x.dtype.itemsize for x in jax.tree.leaves(first)]
-    pending = [open_jaxpr(jax.make_jaxpr(lambda x: job.one(x))(first))]
+    sizes = [math.prod(x.shape[1:]) * x.dtype.itemsize for x in job.mapped]
+    pending = [job.one.computation.jaxpr]
     while pending:
         jaxpr = pending.pop()
         results: Any = (v.aval for equation in jaxpr.eqns for v in equation.outvars)

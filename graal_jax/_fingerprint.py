@@ -109,7 +109,7 @@ class Fingerprint:
             return inner, *map(_contents, getattr(value, "consts", ()))
         if isinstance(value, np.ndarray | np.generic | float):
             return _contents(value)
-        self.has_callbacks |= callable(value) and not isinstance(value, type)
+        self.has_callbacks |= callable(value) and not isinstance(value, type | jax.sharding.Mesh)
         try:
             hash(value)
         except TypeError:

@@ -79,7 +79,7 @@ def is_traced(tree: PyTree) -> bool:
 def require(conditions: Conditions) -> None:
     """Raise for a condition that is known to fail. Traced ones are left to `all_hold`."""
     for holds, message in conditions:
-        if not all(is_traced(x) or np.all(x) for x in jax.tree.leaves(holds)):
+        if not all(x is True or is_traced(x) or np.all(x) for x in jax.tree.leaves(holds)):
             raise ValueError(message)
 
 

@@ -29,16 +29,6 @@ def as_automatic(data: PyTree) -> contextlib.AbstractContextManager[Any]:
     return jax.sharding.use_abstract_mesh(mesh.update_axis_types(axes))
 
 
-def unsharded(example: PyTree) -> PyTree:
-    """Shapes and dtypes alone, where there is a mesh that the arrays might not belong to."""
-
-    def leaf(x: Any) -> jax.ShapeDtypeStruct:
-        x = x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x)
-        return jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
-
-    return example if jax.sharding.get_abstract_mesh().empty else jax.tree.map(leaf, example)
-
-
 def automatic(fn: Callable[..., PyTree], arrays: tuple[Any, ...]) -> PyTree:
     """`fn(*arrays)`. Each result is sharded like the first input of its shape."""
     mesh = _explicit_mesh(arrays)

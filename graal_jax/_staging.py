@@ -12,9 +12,10 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Var, primitives
+from jax.extend import linear_util
+from jax.extend.core import DebugInfo, Jaxpr, Var, primitives
+from jax.interpreters import partial_eval
 
-from graal_jax import _sharding
 from graal_jax._fingerprint import RULES, Fingerprint, is_jaxpr
 from graal_jax._leaves import Partition, with_data
 from graal_jax._node import Function, PyTree
@@ -27,10 +28,6 @@ def _is_free(equation: Any, position: int) -> bool:
     """Whether a literal becomes data. Integers and exponents stay, for XLA to specialise on."""
     is_exponent = equation.primitive is primitives.pow_p and position == 1
     return not is_exponent and jnp.issubdtype(equation.invars[position].aval.dtype, jnp.inexact)
-
-
-def open_jaxpr(jaxpr: Any) -> Jaxpr:
-    return jaxpr if isinstance(jaxpr, Jaxpr) else jaxpr.jaxpr  # two classes in JAX 0.10
 
 
 def _without_rules(value: Any) -> Any:
@@ -52,31 +49,33 @@ def _without_rules(value: Any) -> Any:
 
 
 class Computation:
-    """A jaxpr that takes all its data as inputs. `result` has the shapes that it returns."""
+    """A jaxpr that takes all its data as inputs, and the structure and types of its result."""
 
-    def __init__(self, jaxpr: Jaxpr, fingerprint: Fingerprint, result: PyTree) -> None:
-        self._jaxpr, self.fingerprint, self.result = jaxpr, fingerprint, result
-        self.key = (fingerprint, jax.tree.structure(result))
+    def __init__(self, jaxpr: Jaxpr, fingerprint: Fingerprint, structure: Any, types: Any) -> None:
+        self.jaxpr, self.fingerprint = jaxpr, fingerprint
+        self.structure, self.types = structure, types
+        self.key = (fingerprint, structure)
 
     def without_rules(self) -> "Computation":
         """The same values, with no hold on the user's rules and on what they close over."""
-        return Computation(_without_rules(self._with_free_literals), self.fingerprint, self.result)
+        jaxpr = _without_rules(self._with_free_literals)
+        return Computation(jaxpr, self.fingerprint, self.structure, self.types)
 
     @functools.cached_property
     def _with_free_literals(self) -> Jaxpr:
         inputs, equations = [], []
-        for equation in self._jaxpr.eqns:
+        for equation in self.jaxpr.eqns:
             operands = list(equation.invars)
             for i, operand in enumerate(operands):
                 if not isinstance(operand, Var) and _is_free(equation, i):
                     operands[i] = Var(operand.aval)
                     inputs.append(operands[i])
             equations.append(equation.replace(invars=operands))
-        return self._jaxpr.replace(invars=[*inputs, *self._jaxpr.invars], eqns=equations)
+        return self.jaxpr.replace(invars=[*inputs, *self.jaxpr.invars], eqns=equations)
 
     def __call__(self, data: list[Any], *args: PyTree) -> PyTree:
         out = jax.core.eval_jaxpr(self._with_free_literals, [], *data, *jax.tree.leaves(args))
-        return jax.tree.unflatten(self.key[1], out)
+        return jax.tree.unflatten(self.structure, [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in out])
 
 
 class Staged(NamedTuple):
@@ -90,18 +89,38 @@ class Staged(NamedTuple):
 
     @property
     def result(self) -> PyTree:
-        return self.computation.result
+        """The shapes and dtypes that it returns."""
+        shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self.computation.types)
+        return jax.tree.unflatten(self.computation.structure, shapes)
 
 
 def stage(fn: Callable[..., PyTree], *example: PyTree) -> Staged:
     """What `fn` computes at this moment, on arguments with the shapes and dtypes of `example`."""
-    # JAX caches a trace by the function's identity, so the function must be a new one.
-    trace = jax.make_jaxpr(lambda *xs: fn(*xs), return_shape=True)
-    traced, result = trace(*_sharding.unsharded(example))
-    jaxpr = open_jaxpr(traced).replace(constvars=[], invars=[*traced.constvars, *traced.invars])
+    leaves, structure = jax.tree.flatten(example)
+    results: list[Any] = []
+
+    def flat(*xs: Any) -> list[Any]:
+        out, result = jax.tree.flatten(fn(*jax.tree.unflatten(structure, xs)))
+        results.append(result)
+        return out
+
+    # `jax.make_jaxpr` would take twice as long on a small function, to set up a cache entry.
+    wrapped = linear_util.wrap_init(
+        flat, debug_info=DebugInfo("graal-jax", "your function", None, None)
+    )
+    jaxpr, types, constants = partial_eval.trace_to_jaxpr_dynamic(wrapped, list(map(_type, leaves)))
+    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     fingerprint = Fingerprint(jaxpr, _is_free)
     literals = [np.asarray(x.val, x.aval.dtype) for x in fingerprint.literals]
-    return Staged(Computation(jaxpr, fingerprint, result), [*literals, *traced.consts])
+    return Staged(Computation(jaxpr, fingerprint, results[0], types), [*literals, *constants])
+
+
+def _type(x: Any) -> Any:
+    """Without its sharding where there is a mesh, to which it might not belong."""
+    known = x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x)
+    if known is not x and jax.sharding.get_abstract_mesh().empty:
+        return known
+    return jax.core.ShapedArray(known.shape, known.dtype, weak_type=known.weak_type)
 
 
 def stage_callable(

@@ -1,9 +1,14 @@
 """The whole suite runs under JAX's strictest settings."""
 
+import importlib.metadata
 import os
 
-# Most of the suite's time is compilation, of programs that run for microseconds.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Most of the suite's time is compilation, of programs that run for microseconds. JAX 0.10 still has
+# the older code generator, which takes half as long.
+_FLAGS = "--xla_backend_optimization_level=0"
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _FLAGS)
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax  # noqa: E402

@@ -94,7 +94,11 @@ def groups(rng, u, d):
     u[np.arange(3), np.argmax(d, 1)] = 1
     z, weight, off = u * d, rng.random(3) / d.max(1), rng.random((3, 1)) < 0.3
     direction = z / np.linalg.norm(z, axis=1, keepdims=True)
-    return (z * ~off).ravel(), (weight[:, None] * direction * np.where(off, 0.5, 1)).ravel(), (weight,)
+    return (
+        (z * ~off).ravel(),
+        (weight[:, None] * direction * np.where(off, 0.5, 1)).ravel(),
+        (weight,),
+    )
 
 
 def cone(rng, u, d):
@@ -146,7 +150,10 @@ PROXES = {
     "psd_cone": (semidefinite, lambda: _on_matrices(P.psd_cone())),
     "nuclear_norm": (low_rank, lambda weight: _on_matrices(P.nuclear_norm(weight))),
     "conjugate": (cube, lambda radius: P.conjugate(P.l1(radius))),
-    "from_optax": (simplex, lambda total: P.from_optax(optax.projections.projection_simplex, total)),
+    "from_optax": (
+        simplex,
+        lambda total: P.from_optax(optax.projections.projection_simplex, total),
+    ),
     "own": (orthant, lambda: lambda v, t: jnp.maximum(v, 0)),
 }
 FORMS = ("solve", "minimize", "saddle", "nash", "fixed_point", "complementarity", "constrained")

@@ -42,6 +42,9 @@ PROGRAMS = {
     ),
     "sparse": lambda A: gj.solve(affine, z, (SPARSE, A[0])),
     "gradient": jax.grad(lambda A: gj.solve(affine, z, (A, z)).value.sum()),
+    "matrix-free gradient": jax.grad(
+        lambda A: gj.complementarity(lambda z: A[0, 0] * z - 1, np.ones(300, "f4")).value.sum()
+    ),
     "batch": lambda A: gj.batch(lambda b: gj.solve(affine, z, (A, b)), chunk_size=4)(A),
     "optax": optax_step,
 }
@@ -50,34 +53,37 @@ PROGRAMS = {
 def lowered(fn, *args):
     for platform in ("cuda", "tpu"):
         text = jax.export.export(jax.jit(fn), platforms=[platform])(*args).mlir_module()
-        yield re.sub(r"loc\(.*\)", "", text)
+        yield platform, re.sub(r"loc\(.*\)", "", text)
 
 
-def check(fn, *args, x64):
-    """With x64 on, a stray float64 can show in a float32 problem."""
-    with jax.enable_x64(x64):
-        for text in lowered(fn, *args):
-            assert re.findall(".*(?:callback|send|f64).*", text) == []
-            assert [x for x in re.findall(".*dot_general.*", text) if "HIGHEST" not in x] == []
+def check(fn, *args, uses_svd=False):
+    """The tests run with x64 on, so that a stray float64 can show in a float32 problem.
+
+    JAX's own SVD for TPUs has float64 constants under x64. There, the jaxpr is checked instead.
+    """
+    assert not re.findall(r".*(?:f64|c128)\[\d.*", str(jax.make_jaxpr(fn)(*args)))
+    for platform, text in lowered(fn, *args):
+        stray = "callback|send" if uses_svd and platform == "tpu" else "callback|send|f64"
+        assert re.findall(f".*(?:{stray}).*", text) == []
+        assert [x for x in re.findall(".*dot_general.*", text) if "HIGHEST" not in x] == []
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_programs(name):
-    check(PROGRAMS[name], A, x64=name != "gradient")
+    check(PROGRAMS[name], A, uses_svd="gradient" in name)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_proxes(name):
     prox, shape, _ = CASES[name]
     narrow = lambda x: np.asarray(x, "f4") if np.asarray(x).dtype == float else x
-    # JAX's own SVD for TPUs, which the gradient uses too, has float64 constants under x64.
-    v, x64 = jnp.ones(shape, "f4"), name != "nuclear_norm"
-    check(lambda p, v: p(v, 0.5), jax.tree.map(narrow, prox), v, x64=x64)
+    prox, v = jax.tree.map(narrow, prox), jnp.ones(shape, "f4")
+    check(lambda p, v: p(v, 0.5), prox, v, uses_svd=name == "nuclear_norm")
 
 
 def test_a_chosen_precision_is_kept():
     with jax.default_matmul_precision("bfloat16"):
-        text = next(lowered(PROGRAMS["fixed_point"], A))
+        text = next(lowered(PROGRAMS["fixed_point"], A))[1]
     assert any(
         "8x8" in line and "HIGHEST" not in line for line in re.findall(".*dot_general.*", text)
     )

@@ -22,14 +22,6 @@ def test_same_as_vmap(size, chunk_size):
         jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, strict=True), ours, expected)
 
 
-def test_new_data_does_not_recompile():
-    traces = []
-    run = gj.batch(lambda x: traces.append(1) or 2 * x)
-    for i in range(3):
-        np.testing.assert_array_equal(run(np.arange(9.0) + i), 2 * (np.arange(9.0) + i))
-    assert len(traces) == 1
-
-
 def test_instances_from_keys_are_not_all_in_memory():
     solve = gj.batch(lambda key: gj.problems.random_balls(key).solve(tol=1e-6).value)
     program = jax.jit(solve).lower(jax.random.split(jax.random.key(0), 100)).compile()

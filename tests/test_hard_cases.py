@@ -23,11 +23,12 @@ def operator(z, A, b, kind):
         lambda: jnp.where(z[0] > 1, jnp.nan, z - 2),
         lambda: jnp.sqrt(z) - b,
         lambda: jnp.sign(z - b) + A @ (z - b),
+        lambda: -1 - jnp.abs(z),  # pushes harder the further z goes, and has no zero
     ]
     return jax.lax.switch(kind, kinds)
 
 
-AFFINE, EXP, WALL, ROOT, JUMP = range(5)
+AFFINE, EXP, WALL, ROOT, JUMP, REPELLING = range(6)
 SETTINGS = itertools.product([np.float32, np.float64], [gj.AGRAAL(), gj.Accelerated()])
 
 
@@ -89,7 +90,7 @@ def test_failures_have_the_right_status(solve):
     for start in (0, 1e8, 1e20):
         assert solve(start, 0 * A, 1).status == Status.DIVERGED
     assert not solve(1e8, np.diag([0, 1, 1, 1, 1]), 1, max_steps=5000).converged
-    assert solve(1, -np.eye(5), 0).status in (Status.DIVERGED, Status.CONVERGED)
+    assert solve(1, kind=REPELLING).status == Status.DIVERGED
     for bad in (np.nan, np.inf):
         sol = solve(3, b=bad)
         assert sol.status == Status.NONFINITE and (sol.value == 3).all() and sol.num_steps == 0

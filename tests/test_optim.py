@@ -1,11 +1,13 @@
 import equinox as eqx
 import flax.linen as nn
+import flax.serialization
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from reference import affine, identity, monotone
+from flax.training.train_state import TrainState
+from reference import affine, assert_same, identity, monotone
 
 import graal_jax as gj
 
@@ -107,3 +109,30 @@ def test_misuse():
         opt.update(z0, opt.init(z0))
     with pytest.raises(TypeError, match="no learning rate"):
         gj.optim.agraal(1e-3)
+
+
+def test_train_state_with_donation_and_serialization():
+    opt = gj.optim.agraal(ergodic=True)
+    state = TrainState.create(apply_fn=F, params={"w": jnp.ones(8)}, tx=opt)
+    step = jax.jit(lambda s: s.apply_gradients(grads={"w": F(s.params["w"])}), donate_argnums=0)
+    for i in range(600):
+        state = step(state)
+        if i == 5:
+            restored = flax.serialization.from_bytes(state, flax.serialization.to_bytes(state))
+            assert_same(restored, state)
+            state = restored
+    np.testing.assert_allclose(state.params["w"], np.linalg.solve(A, b), atol=1e-8)
+
+
+def test_map_params_finds_every_copy_of_the_parameters():
+    opt = gj.optim.agraal(ergodic=True, metric={"w": z0})
+    state = opt.init({"w": z0})
+    shapes = optax.tree.map_params(opt, lambda x: "like w", state, transform_non_params=jnp.ndim)
+    assert sorted(map(str, set(jax.tree.leaves(shapes)))) == ["0", "like w"]
+    assert jax.tree.leaves(shapes).count("like w") == 4
+
+
+def test_an_empty_group():
+    opt = optax.partition({"ours": gj.optim.agraal(), "sgd": optax.sgd(1.0)}, {"w": "sgd"})
+    path, _ = train(opt, {"w": z0}, lambda p, _: p, 1)
+    np.testing.assert_array_equal(path["w"], 0)

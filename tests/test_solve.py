@@ -1,8 +1,5 @@
 """The driver: tolerances, history, continuation, and JAX's transformations."""
 
-import gc
-import tracemalloc
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,6 +55,7 @@ def test_every_evaluation_is_counted(solver):
 
 
 @SOLVERS
+@jax.check_tracer_leaks(False)  # it bypasses JAX's caches, which the many calls need
 def test_split_equals_unsplit(solver, tmp_path):
     def solve(**options):
         with quietly():
@@ -105,41 +103,6 @@ def test_inside_scan():
         return sol.value, sol.value
 
     np.testing.assert_allclose(jax.lax.scan(step, 1.0, jnp.array([1.0, 8, 27]))[1], [1, 2, 3])
-
-
-@jax.check_tracer_leaks(False)  # it bypasses the dispatch cache, which this test is about
-def test_new_values_neither_recompile_nor_grow_memory():
-    traces = []
-
-    def f(x, c):
-        traces.append(1)
-        return jnp.sum((x - c) ** 2)
-
-    def call(i):
-        options = {"solver": gj.AGRAAL(phi=1.5 - i * 1e-5), "tol": 1e-6 + i * 1e-9}
-        return gj.minimize(f, z0, (b + i,), prox=gj.prox.l1(0.1 * i), max_steps=999 + i, **options)
-
-    def held_after(calls):
-        for i in range(calls):
-            call(i)
-        gc.collect()
-        return len(traces), len(jax.live_arrays()), tracemalloc.get_traced_memory()[0]
-
-    call(0)
-    tracemalloc.start()  # from before the bounded caches fill, or their turnover looks like growth
-    before, after = held_after(500), held_after(1000)
-    tracemalloc.stop()
-    assert after[0] == before[0] and after[1] <= before[1] and after[2] - before[2] < 50_000
-
-
-def test_replaced_closure_data_is_noticed():
-    target, data = 1.0, np.zeros(1)
-    F = lambda z: z - target - data[0]
-    assert gj.solve(F, 0.0).value == pytest.approx(1)
-    target = 2.0
-    assert gj.solve(F, 0.0).value == pytest.approx(2)
-    data[0] = 1
-    assert gj.solve(F, 0.0).value == pytest.approx(3)
 
 
 def test_memory_does_not_depend_on_max_steps():

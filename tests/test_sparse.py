@@ -64,3 +64,34 @@ def test_gradient_gathers_from_the_transpose():
 def test_one_long_row_does_not_blow_up():
     M = scipy.sparse.vstack([np.ones((1, 20_000)), scipy.sparse.eye(20_000)])
     assert sum(x.size for x in jax.tree.leaves(gj.sparse_matrix(M))) < 12 * M.nnz
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_padding_reads_nothing(name):
+    M = scipy.sparse.csr_array(PATTERNS[name] * (np.arange(PATTERNS[name].shape[1]) > 0))
+    x, y = rng.normal(size=M.shape[1]), rng.normal(size=M.shape[0])
+    x[0], y[0] = np.nan, np.inf
+    padded = sparse.BCOO.fromdense(M.toarray(), nse=M.nnz + 3)
+    products = lambda A: (gj.sparse_matrix(A) @ x, y @ gj.sparse_matrix(A))
+    for ours in (products(M), jax.jit(products)(padded)):
+        np.testing.assert_allclose(np.concatenate(ours), np.r_[M @ x, y @ M], atol=1e-12)
+
+
+def test_a_traced_matrix_with_no_entries():
+    empty = sparse.BCOO.fromdense(np.zeros((3, 4)))
+    product = jax.jit(lambda A: gj.sparse_matrix(A) @ np.ones(4))(empty)
+    np.testing.assert_array_equal(product, np.zeros(3), strict=True)
+
+
+@pytest.mark.parametrize("traced_pattern", [False, True])
+def test_gradient_in_the_entries_of_a_product_with_a_matrix(traced_pattern):
+    D = rng.normal(size=(100, 100)) * (rng.random((100, 100)) < 0.5)
+    B, X = sparse.BCOO.fromdense(D), rng.normal(size=(100, 201))
+
+    def loss(data, indices, X):
+        A = sparse.BCOO((data, indices if traced_pattern else B.indices), shape=D.shape)
+        return jnp.sum((gj.sparse_matrix(A) @ X) ** 2) / 2
+
+    program = jax.jit(jax.grad(loss)).lower(B.data, B.indices, X).compile()
+    np.testing.assert_allclose(program(B.data, B.indices, X), (D @ X @ X.T)[D != 0], atol=1e-9)
+    assert program.memory_analysis().temp_size_in_bytes < 8 * B.nse * 201 / 4

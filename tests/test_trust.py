@@ -1,6 +1,6 @@
-"""Random monotone problems: every claim of convergence is checked by NumPy in float64 or wider.
+"""No claim of convergence is false, judged by each entry's error against a planted solution.
 
-Run `pytest -s tests/test_trust.py` to see the counts. With GRAAL_FULL=1 it runs every combination.
+`GRAAL_FULL=1 pytest -s tests/test_trust.py` runs every combination, and prints the manual's tables.
 """
 
 import collections
@@ -9,107 +9,104 @@ import os
 
 import jax
 import numpy as np
-from reference import onto_simplex
+import planted
+import pytest
 
 import graal_jax as gj
 
-N = 12
-# Each prox, and its NumPy twin, for z of size s and F of size f.
-PROXES = {
-    "none": (lambda s, f: None, lambda v, t, s, f: v),
-    "box": (lambda s, f: gj.prox.box(-s / 2, s), lambda v, t, s, f: np.clip(v, -s / 2, s)),
-    "l1": (
-        lambda s, f: gj.prox.l1(f / 4),
-        lambda v, t, s, f: np.sign(v) * np.maximum(abs(v) - t * f / 4, 0),
-    ),
-    "simplex": (lambda s, f: gj.prox.simplex(s), lambda v, t, s, f: onto_simplex(v, s)),
-    "ball": (
-        lambda s, f: gj.prox.l2_ball(s),
-        lambda v, t, s, f: v * min(1, s / max(np.linalg.norm(v), 1e-300)),
-    ),
-    "halfspace": (
-        lambda s, f: gj.prox.halfspace(np.ones(N), s),
-        lambda v, t, s, f: v - max(v.sum() - s, 0) / N,
-    ),
-}
-SOLVERS = {"AGRAAL": gj.AGRAAL(), "Accelerated": gj.Accelerated()}
+FULL = bool(os.environ.get("GRAAL_FULL"))
+WRONG = {"float32": 1e-2, "float64": 1e-6}  # an error in an entry, in that entry's unit
+SPANS = (0, 1, 3)
+EACH = 30
+FIXED = ["GRAAL", *gj.baselines.__all__]
+STATEMENTS = [
+    *(("solve", prox) for prox in planted.PROXES),
+    ("minimize", "l1"),
+    ("saddle", "nonnegative"),
+    ("nash", "nonnegative"),
+    ("fixed_point", "none"),
+    ("complementarity", "box"),
+    ("constrained", "none"),
+    ("constrained", "nonnegative"),
+]
+SETTINGS = list(itertools.product(["AGRAAL", "Accelerated"], WRONG))
+CASES = [(*a, *b) for a in STATEMENTS for b in SETTINGS]
+CASES += [("minimize", "l1", solver, dtype) for solver in FIXED for dtype in WRONG]
+if not FULL:  # a prox of each kind, every form, and both main solvers in both dtypes
+    CASES = [
+        ("solve", "none", "Accelerated", "float32"),
+        ("solve", "simplex", "Accelerated", "float32"),
+        ("solve", "l2_ball", "AGRAAL", "float64"),
+        ("solve", "affine", "AGRAAL", "float32"),
+        ("solve", "from_optax", "AGRAAL", "float32"),
+        ("solve", "own", "AGRAAL", "float64"),
+        ("minimize", "l1", "FISTA", "float32"),
+        ("saddle", "nonnegative", "AGRAAL", "float32"),
+        ("nash", "nonnegative", "AGRAAL", "float64"),
+        ("fixed_point", "none", "AGRAAL", "float32"),
+        ("complementarity", "box", "Accelerated", "float64"),
+        ("constrained", "none", "Accelerated", "float32"),
+    ]
+# `Accelerated` gives each entry a step of its own under these, so it must cope with any units.
+ONE_STEP = {"affine", "second_order_cone", "psd_cone", "nuclear_norm", "from_optax", "own"}
 
 
-def operator(z, A, b, cubic, s, f):
-    u = z / s
-    return f * (A @ u + cubic * u**3 - b)
+def make_solver(name, p):
+    if name not in FIXED:
+        return getattr(gj, name)()
+    step = 0.3 * p["d"].min() ** 2  # F has a slope of at most 1.2 in the units
+    if name == "KrasnoselskiiMann":
+        step = jax.numpy.minimum(step, 1)
+    return getattr(gj if name == "GRAAL" else gj.baselines, name)(step)
 
 
-def draw(rng, dtype):
-    """Singular, ill-conditioned and skew ones among them; some have no solution."""
-    s, f = 10.0 ** rng.uniform(-8, 8, 2) if rng.random() < 0.7 else (1, 1)
-    rank = rng.choice([N, N, N, N // 2])
-    B = rng.normal(size=(N, rank)) * 10.0 ** -rng.uniform(0, rng.choice([0, 1, 3]), rank)
-    C = rng.normal(size=(N, N))
-    A = (rng.choice([0, 1, 1]) * B @ B.T + rng.choice([0, 1, 3]) * (C - C.T)) / N
-    A += rng.choice([0, 0.1]) * np.eye(N)
-    z0 = s * rng.choice([0, 1, 1e4]) * rng.normal(size=N)
-    tol = min(s, f) * 10.0 ** -rng.uniform(2, 9 if dtype == np.float32 else 17)
-    data = (z0, tol, A, rng.normal(size=N), rng.choice([0, 0, 1]), s, f)
-    return tuple(np.asarray(x, dtype) for x in data)
+def run(form, prox, solver, dtype, draws, max_steps=20_000):
+    """Whether each solve claims convergence, and the largest error in an entry."""
+
+    def solve(p):
+        sol, z = planted.solve(form, prox, p, solver=make_solver(solver, p), max_steps=max_steps)
+        return sol.converged, z
+
+    data, solutions, units = zip(*draws, strict=True)
+    data = jax.tree.map(lambda *xs: np.stack(xs).astype(dtype), *data)
+    converged, z = jax.device_get(gj.batch(solve)(data))
+    assert np.isfinite(z).all()
+    return converged, (abs(z - np.array(solutions)) / np.array(units)).max(1)
 
 
-def confirmed(kind, z, data, explicit):
-    eps = np.finfo(z.dtype).eps
-    z, z0, tol, A, b, cubic, s, f = (np.asarray(x, np.float64) for x in (z, *data))
-    z = z.astype(np.longdouble)  # or a float64 check would be as noisy as what it checks
-    Fz = operator(z, A, b, cubic, s, f)
-    residual = lambda t: np.linalg.norm(
-        t * Fz if kind == "none" else z - PROXES[kind][1](z - t * Fz, t, s, f)
-    )
-    if explicit:
-        # The solver's F is rounded, and it has only a sample of that error to go by.
-        # The second term is this check's own rounding.
-        return residual(1.0) <= 2 * tol + 2 * np.finfo(z.dtype).eps * np.linalg.norm(z)
-    jacobian = f / s * (A + np.diag(3 * cubic * (np.float64(z) / s) ** 2))
-    lipschitz = np.linalg.norm(jacobian, 2) or f / s
-    size = max(np.linalg.norm(z), eps * np.linalg.norm(z0))
-    return residual(1 / lipschitz) <= (1e-4 if eps > 1e-10 else 1e-8) * size
+@pytest.fixture(scope="module")
+def record():
+    rows = collections.defaultdict(list)
+    yield rows
+    for (solver, dtype), runs in sorted(rows.items()):
+        converged, error = (np.concatenate(x, 1) for x in zip(*runs, strict=True))
+        false = (converged & (error > WRONG[dtype])).sum()
+        solved = " | ".join(map(str, converged.sum(1)))
+        worst = error[converged].max()
+        print(f"\n| {solver} | {dtype} | {converged.shape[1]} | {solved} | {false} | {worst:.0e} |")
 
 
-def run(kind, dtype, solver, explicit, seed, count):
-    def solve(data):
-        z0, tol, *args = data
-        return gj.solve(
-            operator,
-            z0,
-            tuple(args),
-            prox=PROXES[kind][0](*args[-2:]),
-            solver=SOLVERS[solver],
-            tol=tol if explicit else None,
-            max_steps=20_000,
-        )
-
-    rng = np.random.default_rng(seed)
-    problems = [draw(rng, dtype) for _ in range(count)]
-    sols = jax.device_get(gj.batch(solve)(jax.tree.map(lambda *xs: np.stack(xs), *problems)))
-    assert np.isfinite(sols.value).all()
-    for z, converged, data in zip(sols.value, sols.converged, problems, strict=True):
-        yield (
-            "failed"
-            if not converged
-            else "solved"
-            if confirmed(kind, z, data, explicit)
-            else "false"
-        )
+@pytest.mark.parametrize("case", CASES, ids="-".join)
+def test_no_false_convergence(case, record):
+    form, prox, solver, dtype = case
+    rng = np.random.default_rng(list("".join(case).encode()))
+    draws = [planted.draw(rng, form, prox, span) for span in SPANS for _ in range(EACH)]
+    converged, error = (x.reshape(len(SPANS), EACH) for x in run(*case, draws))
+    record["the others" if solver in FIXED else solver, dtype].append((converged, error))
+    jax.clear_caches()
+    assert error[converged].max() <= WRONG[dtype]
+    assert converged[0].mean() >= 0.9
+    # With a unit for each entry, `x - T(x)` is not monotone.
+    if solver == "Accelerated" and prox not in ONE_STEP and form != "fixed_point":
+        assert converged[-1].mean() >= 0.9
 
 
-def test_no_false_convergence():
-    settings = itertools.product((np.float32, np.float64), SOLVERS, (False, True))
-    cases = list(itertools.product(settings, PROXES))
-    if not os.environ.get("GRAAL_FULL"):
-        cases = cases[::5]  # 5 and 6 are coprime, so every prox and every setting occurs
-    counts = collections.defaultdict(collections.Counter)
-    for seed, (setting, kind) in enumerate(cases):
-        name = (setting[0].__name__, setting[1], "tol" if setting[2] else "default")
-        counts[name].update(run(kind, *setting, seed, 200))
-    total = sum(counts.values(), collections.Counter())
-    for name, row in [*counts.items(), (("all",), total)]:
-        print("|", ", ".join(name), "|", row["solved"], "|", row["failed"], "|", row["false"], "|")
-    assert total["false"] == 0
-    assert total["solved"] > 1000
+@pytest.mark.parametrize("dtype", WRONG if FULL else ["float32"])
+def test_error_grows_no_faster_than_the_condition_number(dtype):
+    rng, accuracy = np.random.default_rng(0), {"float32": 5e-4, "float64": 5e-8}[dtype]
+    for condition in (1e1, 1e2, 1e3, 1e4, 1e5, 1e6):
+        draws = [planted.draw(rng, "solve", "none", span, condition) for span in (0, 3) * 50]
+        converged, error = run("solve", "none", "Accelerated", dtype, draws)
+        worst = error[converged].max(initial=0)
+        print(f"\n| {dtype} | {condition:.0e} | {converged.sum()} | {worst:.0e} |", end="")
+        assert worst <= accuracy * condition

@@ -55,7 +55,7 @@ class Constraints(Node):
     def staged(cls, functions: Multipliers, setting: Setting) -> tuple["Constraints", Multipliers]:
         """The constraints, and the shapes of their multipliers."""
         values = setting.stage(lambda *xs: _values(*xs, setting), functions)
-        y = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), values.result)
+        y = values.result
         both = lambda fns, z, args, y: _with_force(lambda z: _values(fns, z, args, setting), z, y)
         return cls(values, setting.stage(both, functions, y) if has_rules(values) else None), y
 

@@ -185,8 +185,8 @@ class Driver:
         position = self.solver._position(solver)
         due = steps == state.watch.next_review
         alive = (solver.step_size > 0) & (carry.status == _RUNNING)
-        far_off = watch.has_run_off(position, measure, self.rule.first_measure(), start)
-        worse = far_off & (measure > carry.alarm) & (_tree.norm(position) > state.watch.size)
+        far_off = watch.has_run_off(position, measure, self.rule.first_measure())
+        worse = far_off & (measure > carry.alarm)
         diverged = due & (worse | watch.is_huge(state.watch, position, measure, start))
         alarm = jnp.where(due, _tree.inf_where(~far_off, measure), carry.alarm)
         seen, stuck = watch.review(state.watch, solver, position, measure, steps, start.size)

@@ -24,7 +24,7 @@ class Status(enum.IntEnum):
     NONFINITE = 2
     """F or the prox gave NaN or inf and shorter steps did not help, or a traced input is bad."""
     DIVERGED = 3
-    """The iterates ran off."""
+    """The iterates, or the residual, ran off."""
     STALLED = 4
     """The iterates stopped moving, short of the tolerance."""
 
@@ -156,7 +156,7 @@ class Solution(Node):
 
     def _diverged(self, where: str, these: np.ndarray) -> str:
         return (
-            f"Diverged {where}: the iterates run off. Check that a solution exists, and that F is "
+            f"Diverged {where}: the iterates or the residual run off. Check that a solution exists, and that F is "
             f"monotone, its sign included.{self._advice.if_unstable}"
         )
 

@@ -13,9 +13,9 @@ from graal_jax._solve.tolerance import Start
 
 _LONGEST_INTERVAL = 128
 _PATIENCE = 256
-# On its way to a solution, a monotone problem's residual can rise by at most about its condition
-# number. No run here would get far on one this large.
-_RUNAWAY = 1e10
+# On its way to a solution a residual can rise by the condition number, or as the iterates leave an
+# unstable point. Neither gives more than the dtype's digits.
+_RUNAWAY_SINGLE, _RUNAWAY_DOUBLE = 1e10, 1e16
 _GAIN = 0.9  # a residual that falls by this factor has improved
 _FAR = 1e3  # times |z0|
 _AT_ZERO = 100  # units in the last place of |z0|
@@ -86,10 +86,10 @@ def is_huge(watch: Watch, position: PyTree, measure: Array, start: Start) -> Arr
     return huge & ~(measure < _GAIN * watch.best)
 
 
-def has_run_off(position: PyTree, measure: Array, first_measure: Array, start: Start) -> Array:
-    """Whether z and the residual are both far beyond their start. One overshoot can do that."""
-    grown = (measure > _RUNAWAY * first_measure) & (first_measure > 0)
-    return grown & (_tree.norm(position) > _FAR * start.size)
+def has_run_off(position: PyTree, measure: Array, first_measure: Array) -> Array:
+    """Whether the residual is far beyond its start. One overshoot can do that, and be made good."""
+    factor = _RUNAWAY_SINGLE if _tree.is_single(position) else _RUNAWAY_DOUBLE
+    return (measure > factor * first_measure) & (first_measure > 0)
 
 
 def drift(watch: Watch, position: PyTree, z: PyTree) -> PyTree:

@@ -30,6 +30,9 @@ class Prox(Node):
         """The same prox, with any functions of the user's in it traced for points like `z`."""
         return self
 
+    def _is_separable(self) -> bool:
+        return False
+
     def _residual(self, z: PyTree, push: PyTree, step: Array) -> PyTree:
         """`z - prox(z - push, step)`."""
         return _tree.sub(z, self._apply(_tree.sub(z, push), step))
@@ -86,6 +89,11 @@ def staged(prox: ProxFn | None, z: PyTree) -> ProxFn | None:
 def stage_whole(prox: ProxFn, z: PyTree) -> ProxFn:
     step = jax.ShapeDtypeStruct((), _tree.real_dtype(z))
     return stage_callable(apply, prox, z, step)
+
+
+def is_separable(prox: ProxFn | None) -> bool:
+    """Whether it is known to act on each entry alone."""
+    return prox is None or (isinstance(prox, Prox) and prox._is_separable())
 
 
 def residual(prox: ProxFn | None, z: PyTree, push: PyTree, step: Any) -> PyTree:

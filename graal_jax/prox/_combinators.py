@@ -16,6 +16,7 @@ from graal_jax.prox._base import (
     in_metric,
     is_diagonal,
     is_function,
+    is_separable,
     pool,
     residual,
     rounding,
@@ -60,6 +61,9 @@ class Blocks(Prox):
 
     def _staged(self, z: PyTree) -> ProxFn:
         return self._replace(proxes=self._each(staged, z, if_empty=lambda part: None))
+
+    def _is_separable(self) -> bool:
+        return all(map(is_separable, jax.tree.leaves(self.proxes, is_leaf=_is_block)))
 
     def _residual(self, z: PyTree, push: PyTree, step: Array) -> PyTree:
         return self._each(lambda prox, x, f: residual(prox, x, f, step), z, push)

@@ -26,6 +26,9 @@ def _pairs(a: PyTree, b: PyTree) -> list[tuple[Any, Any]]:
 class Separable(Weighted):
     """Its residual has a closed form, in which nothing is subtracted from z and added back."""
 
+    def _is_separable(self) -> bool:
+        return True
+
     def _rounding(self, z: PyTree) -> PyTree:
         return _tree.zeros_like(z)
 

@@ -71,7 +71,9 @@ def _onto_simplex(v: Array, scale: Array, total: Array, axes: Axes) -> Array:
     # shift by is that of the entry which alone would make up the total at the highest level.
     key = v / scale
     alone = key - total / scale
-    leading = jnp.where(alone == jnp.max(alone, axes, keepdims=True), key, jnp.full_like(key, -jnp.inf))
+    leading = jnp.where(
+        alone == jnp.max(alone, axes, keepdims=True), key, jnp.full_like(key, -jnp.inf)
+    )
     key -= lax.stop_gradient(jnp.max(leading, axes, keepdims=True))
     height = key - _level(key, scale, total, axes)
     return scale * jnp.where(height < 0, 0, height)

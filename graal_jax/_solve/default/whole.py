@@ -16,10 +16,10 @@ from graal_jax._solve.tolerance import Point, Start, default_accuracy, probes, s
 from graal_jax._solve.watch import is_at_zero
 from graal_jax._solvers.base import VI
 
-REST = 32  # iterates at rest are at the rounding floor, which may lie this far above the accuracy
+_REST = 32  # iterates at rest are at the rounding floor, which may lie this far above the accuracy
 _PROBES = 3
 _ROUNDING_IN_F = 4  # units in the last place
-_SHARE_OF_START = 1e-2  # the size that a solution at zero borrows, so 1 / REST of rounding in z0
+_SHARE_OF_START = 1e-2  # what a solution at zero borrows: its tolerance is then z0's rounding
 _FALL, _FALL_AT_REST = 100, 1000  # times the accuracy, relative to the first residual
 _LONGEST_STEP = 1e30  # finite in float32
 
@@ -27,6 +27,7 @@ _LONGEST_STEP = 1e30  # finite in float32
 class Overall(NamedTuple):
     passed: Array
     excess: Array
+    accuracy: Array
     size: Array  # of z, or what stands in for that
     slopes: PyTree  # for each row, the largest change of F when all entries move alike
     num_evals: Array
@@ -42,7 +43,7 @@ class _Sensitivity(NamedTuple):
 
 def check(vi: VI, start: Start, point: Point, needed: Array, at_rest: Array) -> Overall:
     z = point.z
-    accuracy = default_accuracy(z) * jnp.where(at_rest, REST, _tree.scalar(1, z))
+    accuracy = default_accuracy(z) * jnp.where(at_rest, _REST, _tree.scalar(1, z))
     size, count = _size(start, z, at_rest), jnp.where(needed, jnp.int32(_PROBES), 0)
     seen = _sensitivity(vi, point, jnp.sqrt(accuracy / max(_tree.size(z), 1)) * size, count)
     step = _natural_step(vi, point, seen, size)
@@ -52,12 +53,12 @@ def check(vi: VI, start: Start, point: Point, needed: Array, at_rest: Array) -> 
         _runaway_limit(start, z, step, accuracy, at_rest),
     )
     passed = needed & (residual <= allowed)
-    return Overall(passed, _tree.ratio(residual, allowed, 1), size, seen.rows, count)
+    return Overall(passed, _tree.ratio(residual, allowed, 1), accuracy, size, seen.rows, count)
 
 
 def negligible(overall: Overall) -> Array:
     """The magnitude up to which these checks cannot tell an entry from zero."""
-    return REST * default_accuracy(overall.slopes) * overall.size
+    return _REST * default_accuracy(overall.slopes) * overall.size
 
 
 def _size(start: Start, z: PyTree, at_rest: Array) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from graal_jax import _tree
+from graal_jax._staging import stage
 
 Matvec = Callable[[Array], Array]
 
@@ -26,12 +27,14 @@ class Operator(NamedTuple):
 
 def transposed(matvec: Matvec, like: Array) -> Matvec | None:
     """None if JAX cannot transpose it, as for a `while_loop`."""
+    # The trial is cut off from the caller's tracers, which a failed trace would hold for good.
+    computation, data = stage(matvec, like)
+    trial = lambda data, w: jax.linear_transpose(lambda x: computation(data, x), w)(w)
     try:
-        back = jax.linear_transpose(matvec, like)
-        jax.eval_shape(back, like)
+        jax.eval_shape(trial, data, like)
     except Exception:  # the type depends on the operation that has no rule
         return None
-    return lambda w: back(w)[0]
+    return lambda w: trial(data, w)[0]
 
 
 def linearise(fn: Matvec, x: Array, reverse_only: bool) -> tuple[Array, Operator]:
