@@ -34,6 +34,7 @@ def cases(data: Path | None) -> dict[str, Callable[[], list[dict[str, Any]]]]:
         "fixed-values": partial(against_libraries.fixed_point, "value iteration"),
         **{f"bare-1e{k}": partial(overheads.bare_loop, 10**k) for k in range(1, 8)},
         "calls": overheads.calls,
+        "history": overheads.batched_history,
         "compile": overheads.compile_times,
         "bandwidth": overheads.bandwidth,
         "memory-batch": overheads.batch_memory,
@@ -101,12 +102,14 @@ def main() -> None:
     paths = (results / f"{name}.json" for name in (known if given.write else chosen))
     rows = [row for path in paths if path.exists() for row in json.loads(path.read_text())]
     header = "work, ours, time, peer, its time, times faster, target, compile (s), peak (MB)"
-    peers = report.table(header.split(", "), (comparison(row) for row in rows if "peer" in row))
-    report.publish("speed.md", "peers", f"{report.machine()}\n\n{peers}", given.write)
-    facts = report.table(
-        ("what", "measured", "at most"), (fact(row) for row in rows if "fact" in row)
-    )
-    report.publish("speed.md", "costs", facts, given.write)
+    tables = {
+        "peers": (header, [comparison(row) for row in rows if "peer" in row]),
+        "costs": ("what, measured, at most", [fact(row) for row in rows if "fact" in row]),
+    }
+    for name, (header, lines) in tables.items():
+        if lines:
+            text = f"{report.machine()}\n\n{report.table(header.split(', '), lines)}"
+            report.publish("speed.md", name, text, given.write)
 
 
 if __name__ == "__main__":

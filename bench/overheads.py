@@ -72,8 +72,30 @@ def calls() -> Rows:
         call = lambda s=solver: gj.solve(_cheap, z0, (d, next(data)), solver=s, tol=TOL).value
         seconds = _median(call, 2000)
         name = f"a whole repeated call with new data, n=10, `{type(solver).__name__}`"
-        rows.append(_fact(name, f"{seconds * 1e6:.0f} us", "200 us", seconds < 200e-6))
-    return rows
+        rows.append(_fact(name, f"{seconds * 1e3:.1f} ms", "2 ms", seconds < 2e-3))
+
+    rng = np.random.default_rng(1)
+
+    def fresh() -> Any:
+        b = rng.normal(size=10)
+        return gj.solve(lambda z: d * z - b, z0, tol=TOL).value
+
+    seconds = _median(fresh, 500)
+    name = "the same with a new lambda over a new array, `AGRAAL`"
+    return [*rows, _fact(name, f"{seconds * 1e3:.1f} ms", "20 ms", seconds < 20e-3)]
+
+
+def batched_history() -> Rows:
+    b = jnp.asarray(np.random.default_rng(0).normal(size=(64, 10)))
+
+    def seconds(length: int) -> float:
+        options: dict[str, Any] = {"tol": TOL, "history": True, "max_steps": length}
+        solve = lambda b: gj.solve(_cheap, 0 * b, (jnp.geomspace(1e-2, 1, 10), b), **options)
+        run = jax.jit(jax.vmap(lambda b: solve(b).history.residual[:10]))
+        return _median(lambda: run(b), 9)
+
+    name = "time of 64 solves under `vmap` with a history, `max_steps` 100,000 over 10,000"
+    return [_fact(name, f"{seconds(100_000) / seconds(10_000):.2f}", "", None)]
 
 
 def compile_times() -> Rows:

@@ -50,7 +50,7 @@ def _contents(array: Any) -> Hashable:
 
 
 class Fingerprint:
-    """The operations of a jaxpr. Its constants, and the literals that are `free`, count as inputs.
+    """The operations and constants of a jaxpr. Literals that are `free` count as inputs.
 
     Attributes:
         literals: The free literals, in the order of their use.
@@ -65,6 +65,7 @@ class Fingerprint:
         inputs = [*jaxpr.constvars, *jaxpr.invars]
         names = {v: i for i, v in enumerate(inputs)}
         parts: list[Hashable] = [v.aval for v in inputs]
+        parts += map(_contents, getattr(jaxpr, "consts", ()))
         for equation in jaxpr.eqns:
             parts.append(self._operation(equation))
             for i, v in enumerate(equation.invars):
@@ -106,7 +107,7 @@ class Fingerprint:
                 inner = _nested[value] = Fingerprint(value)
             self.primitives |= inner.primitives
             self.has_callbacks |= inner.has_callbacks
-            return inner, *map(_contents, getattr(value, "consts", ()))
+            return inner
         if isinstance(value, np.ndarray | np.generic | float):
             return _contents(value)
         self.has_callbacks |= callable(value) and not isinstance(value, type | jax.sharding.Mesh)
@@ -114,7 +115,7 @@ class Fingerprint:
             hash(value)
         except TypeError:
             return object()  # it may change, so it equals nothing
-        return type(value), value
+        return id(type(value)), value
 
     def __hash__(self) -> int:
         return self._hash

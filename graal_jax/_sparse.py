@@ -1,7 +1,8 @@
 """Sparse matrices whose products with vectors are dense gathers, in both directions.
 
-Each row is cut into chunks of one width, padded with zeros that read an extra zero entry of x. A long row takes many chunks, so the
-padding is less than one chunk for each row, whatever the pattern. The transpose is packed too.
+Each row is cut into chunks of one width, padded with zeros that read an extra zero entry of x. A
+long row takes many chunks, so the padding is less than one chunk for each row, whatever the
+pattern. The transpose is packed too.
 """
 
 import functools
@@ -200,7 +201,7 @@ def _pack(data: Any, row: np.ndarray, column: np.ndarray, shape: tuple[int, int]
     return _Rows(shaped(values), shaped(columns), jnp.asarray(owners))
 
 
-def _one_by_one(data: Array, row: Array, column: Array, real: Array, count: int) -> _Rows:
+def _one_by_one(data: Any, row: Array, column: Array, real: Array, count: int) -> _Rows:
     values, columns = jnp.where(real, data, 0), jnp.where(real, column.astype(jnp.int32), count)
     return _Rows(values[:, None], columns[:, None], jnp.where(real, row, 0))
 

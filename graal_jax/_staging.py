@@ -7,7 +7,7 @@ computation its key.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jax.interpreters import partial_eval
 
 from graal_jax._fingerprint import RULES, Fingerprint, is_jaxpr
 from graal_jax._leaves import Partition, with_data
-from graal_jax._node import Function, PyTree
+from graal_jax._node import Function, Node, PyTree
 
 Fn = TypeVar("Fn")
 _PURE: list[Any] = []
@@ -75,10 +75,11 @@ class Computation:
 
     def __call__(self, data: list[Any], *args: PyTree) -> PyTree:
         out = jax.core.eval_jaxpr(self._with_free_literals, [], *data, *jax.tree.leaves(args))
-        return jax.tree.unflatten(self.structure, [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in out])
+        arrays = (x if isinstance(x, jax.Array) else jnp.asarray(x) for x in out)
+        return jax.tree.unflatten(self.structure, arrays)
 
 
-class Staged(NamedTuple):
+class Staged(Node):
     """A function as a pytree, for arguments of the shapes and dtypes that it was traced with."""
 
     computation: Computation
@@ -126,7 +127,7 @@ def _type(x: Any) -> Any:
 def stage_callable(
     use: Callable[..., PyTree], fn: Callable[..., PyTree], *example: PyTree
 ) -> Staged:
-    """`use(fn, *args)`. If `fn` is a pytree, such as a module, its numbers are traced as arguments."""
+    """`use(fn, *args)`. If `fn` is a pytree, such as a module, its numbers are traced too."""
     if jax.tree_util.treedef_is_leaf(jax.tree.structure(fn)):
         return stage(functools.partial(use, fn), *example)
 
@@ -158,6 +159,6 @@ def has_rules(tree: PyTree) -> bool:
 
 
 def as_functions(tree: PyTree) -> PyTree:
-    """Each staged function in `tree` as a plain one, whose data no longer shows among the leaves."""
+    """Each staged function in `tree` as a plain one, whose data is not among the leaves."""
     is_staged = lambda x: type(x) is Staged
     return jax.tree.map(lambda x: Function(x) if is_staged(x) else x, tree, is_leaf=is_staged)

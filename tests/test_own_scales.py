@@ -57,7 +57,9 @@ def test_a_constraint_on_another_scale_than_F(options):
     for a, b in [f32(1, 1), f32(1e6, 1), f32(1, 1e-6)]:
         with quietly():
             sol = gj.minimize(f, f32(0), (a, b), inequalities=h, max_steps=5000, **options)
-        assert float(sol.violation) == pytest.approx(max(b * (float(sol.value[0]) - 1), 0), rel=1e-5)
+        assert float(sol.violation) == pytest.approx(
+            max(b * (float(sol.value[0]) - 1), 0), rel=1e-5
+        )
         assert abs(sol.value[0] - 1) < 3e-3 if sol.converged else a != b
         assert sol.converged or "violated by" in sol.message
 

@@ -54,7 +54,7 @@ class Constraints(Node):
     @classmethod
     def staged(cls, functions: Multipliers, setting: Setting) -> tuple["Constraints", Multipliers]:
         """The constraints, and the shapes of their multipliers."""
-        values = setting.stage(lambda *xs: _values(*xs, setting), functions)
+        values = setting.stage(lambda fns, z, args: _values(fns, z, args, setting), functions)
         y = values.result
         both = lambda fns, z, args, y: _with_force(lambda z: _values(fns, z, args, setting), z, y)
         return cls(values, setting.stage(both, functions, y) if has_rules(values) else None), y

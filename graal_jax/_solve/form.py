@@ -42,7 +42,7 @@ class Term:
     unpacks: bool = False  # whether it takes the parts of z as separate arguments
 
     def outputs(self, fn: Any, z: PyTree, args: Any, setting: Setting) -> tuple[PyTree, PyTree]:
-        """The checked value and the auxiliary output of `fn`, which is `self.fn` as it is traced."""
+        """The checked value and auxiliary output of `fn`, which is `self.fn` as it is traced."""
         whole = setting.unknowns.fill(z)
         out = call(fn, self.name, self.usage, *(whole if self.unpacks else [whole]), *args)
         is_pair = isinstance(out, tuple | list) and len(out) == 2
@@ -114,6 +114,7 @@ class Form(NamedTuple):
 
     def _staged_output(self, which: int, setting: Setting) -> PyTree:
         def one(term: Term) -> Staged:
-            return setting.stage(lambda *xs: term.outputs(*xs, setting)[which], term.fn)
+            use = lambda fn, z, args: term.outputs(fn, z, args, setting)[which]
+            return setting.stage(use, term.fn)
 
         return jax.tree.map(one, self.terms)

@@ -4,6 +4,7 @@ import enum
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -156,8 +157,8 @@ class Solution(Node):
 
     def _diverged(self, where: str, these: np.ndarray) -> str:
         return (
-            f"Diverged {where}: the iterates or the residual run off. Check that a solution exists, and that F is "
-            f"monotone, its sign included.{self._advice.if_unstable}"
+            f"Diverged {where}: the iterates or the residual run off. Check that a solution "
+            f"exists, and that F is monotone, its sign included.{self._advice.if_unstable}"
         )
 
     def _stalled(self, where: str, these: np.ndarray) -> str:
@@ -174,13 +175,10 @@ class Solution(Node):
 
     def __repr__(self) -> str:
         def brief(x: Any) -> Any:
-            if (
-                isinstance(x, jax.core.Tracer)
-                or not isinstance(x, jax.Array | np.ndarray)
-                or jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
-                or getattr(x, "size", 9) > 8
-            ):
-                return _Text(f"{x.dtype}{list(x.shape)}") if hasattr(x, "shape") else x
+            if not hasattr(x, "shape"):
+                return x
+            if is_traced(x) or x.size > 8 or not jnp.issubdtype(x.dtype, jnp.number):
+                return _Text(f"{x.dtype}{list(x.shape)}")
             return _Text(np.array2string(np.asarray(x), precision=6, separator=", "))
 
         fields = [f"value={jax.tree.map(brief, self.value)}"]

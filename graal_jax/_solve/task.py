@@ -54,7 +54,7 @@ def stage(
 
     def attempt(parts: Partition) -> Task:
         setting = Setting(unknowns, z, parts, has_aux)
-        if is_pure(F) and all(parts.active) and not has_aux:
+        if callable(F) and is_pure(F) and all(parts.active) and not has_aux:
             operator: Operator = _Unflattened(Function(F), parts.structure)
         else:
             operator = form.operator(setting)

@@ -93,10 +93,10 @@ def has_run_off(position: PyTree, measure: Array, first_measure: Array) -> Array
 
 
 def drift(watch: Watch, position: PyTree, z: PyTree) -> PyTree:
-    """How far each entry has moved since the last sign of progress, in any of a position's points."""
+    """How far each entry has moved since the last progress, in any of a position's points."""
     moves = jax.tree.leaves(_tree.magnitudes(_tree.sub(position, watch.anchor)))
     structure = jax.tree.structure(z)
-    count = structure.num_leaves
+    count = len(jax.tree.leaves(z))
     return jax.tree.unflatten(
         structure, [functools.reduce(jnp.maximum, moves[i::count]) for i in range(count)]
     )

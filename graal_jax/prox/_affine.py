@@ -65,7 +65,7 @@ def _balance(xp: Any, A: Any) -> tuple[Any, Any]:
 
 
 def _independent(xp: Any, A: Any, b: Any, eps: float) -> tuple[Any, Any, Any]:
-    """Combinations of the equations that say as much, which of them are kept, and if all can hold."""
+    """Mixtures of the equations that say as much, which of them are kept, and if all can hold."""
     rows, columns = (x.astype(A.dtype) for x in _balance(xp, A))
     A, b = rows[:, None] * A * columns[None], rows * b
     U, values, Vh = xp.linalg.svd(A, full_matrices=False)

@@ -44,7 +44,7 @@ class Scales(NamedTuple):
         return _tree.scale(self.accuracy, self.sizes)
 
     def moves(self, z: PyTree, turn: Array) -> PyTree:
-        """None in turn 0. Then pairs of opposite ones, of half to all the reach, not across zero."""
+        """None in turn 0. Then pairs of opposite ones, of at least half the reach, not across 0."""
         reach = jnp.where(turn == 0, 0, self.reach)
 
         def leaf(x: Array, size: Array, u: Array) -> Array:

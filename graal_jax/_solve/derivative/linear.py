@@ -4,6 +4,8 @@ They are not symmetric, often skew, and singular where the solution is not uniqu
 does not make an answer right: a weak direction may be missing from it, or be mostly rounding error.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import jax.scipy.sparse.linalg as krylov
 from jax import Array, lax
@@ -28,7 +30,7 @@ def solve(A: Operator, b: Array, transposed: bool = False) -> Array:
     if b.size == 0:
         return b
 
-    def solver(transposed: bool) -> Matvec:
+    def solver(transposed: bool) -> Callable[[Matvec, Array], Array]:
         def run(matvec: Matvec, b: Array) -> Array:
             size = _tree.largest(b)
             if b.size <= _DIRECT_LIMIT:
@@ -37,9 +39,10 @@ def solve(A: Operator, b: Array, transposed: bool = False) -> Array:
                 x = _iterative(A, b, transposed)
             return jnp.where(size == 0, 0, x)
 
-        return run  # type: ignore[return-value]
+        return run
 
     there, back = (A.backward, A.forward) if transposed else (A.forward, A.backward)
+    assert there is not None
     other = None if back is None else solver(not transposed)
     return lax.custom_linear_solve(there, b, solver(transposed), other)
 
@@ -105,7 +108,7 @@ def _iterative(A: Operator, b: Array, transposed: bool) -> Array:
     goal = 1e-6 if _tree.is_single(b) else 1e-12
 
     def cycles(
-        method: Matvec, gain: float, x: Array, miss: Array, goal: Array
+        method: Callable[[Array, Array], Array], gain: float, x: Array, miss: Array, goal: Array
     ) -> tuple[Array, Array]:
         def cycle(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             x, miss, count = carry
@@ -156,7 +159,7 @@ def _gmres_cycle(matvec: Matvec, r: Array, tol: Array) -> Array:
         return k + 1, basis, H.at[:, k].set(column.at[k + 1].set(rest)), null, going
 
     zeros = lambda *shape: jnp.zeros(shape, r.dtype)
-    first = (
+    first: tuple[Array, ...] = (
         jnp.int32(0),
         zeros(length + 1, r.size).at[0].set(r),
         zeros(length + 1, length),

@@ -32,7 +32,7 @@ def _from_sound_in_batch(size: int, batched: PyTree, usable: Array, data: PyTree
 
 @jax.custom_jvp
 def borrow(usable: Array, data: PyTree) -> tuple[Array, PyTree]:
-    """Whether any instance of the batch is usable, and then the data of one. Shared data stays so."""
+    """Whether any instance of the batch is usable, and then the data of one. Shared stays so."""
     return _from_sound(usable, data)
 
 
@@ -49,7 +49,7 @@ def only_if(condition: Array, tangents: PyTree) -> PyTree:
 
 
 def nan_unless(usable: Array, tangents: PyTree, p: PyTree, dp: PyTree) -> PyTree:
-    """`tangents` if usable. If not, a linear map of `dp` that takes zero to zero, and all else to NaN."""
+    """`tangents` if usable. If not, a map of `dp` that takes zero to zero, and all else to NaN."""
     digest = lambda tree: _tree.total(
         jax.tree.map(jnp.real, _tree.multiply(_tree.noise(tree, 0), tree))
     )

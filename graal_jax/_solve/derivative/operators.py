@@ -28,13 +28,13 @@ class Operator(NamedTuple):
 def transposed(matvec: Matvec, like: Array) -> Matvec | None:
     """None if JAX cannot transpose it, as for a `while_loop`."""
     # The trial is cut off from the caller's tracers, which a failed trace would hold for good.
-    computation, data = stage(matvec, like)
-    trial = lambda data, w: jax.linear_transpose(lambda x: computation(data, x), w)(w)
+    staged = stage(matvec, like)
+    trial = lambda data, w: jax.linear_transpose(lambda x: staged.computation(data, x), w)(w)
     try:
-        jax.eval_shape(trial, data, like)
+        jax.eval_shape(trial, staged.data, like)
     except Exception:  # the type depends on the operation that has no rule
         return None
-    return lambda w: trial(data, w)[0]
+    return lambda w: trial(staged.data, w)[0]
 
 
 def linearise(fn: Matvec, x: Array, reverse_only: bool) -> tuple[Array, Operator]:
@@ -82,5 +82,5 @@ def equilibrate(A: Operator, like: Array) -> tuple[Array, Array, Array]:
         return count + 1, change > _NOISE / 2, rows, columns, is_zero
 
     ones = jnp.ones_like(like)
-    first = (jnp.int32(0), jnp.array(True), ones, ones, jnp.array(False))
+    first: tuple[Array, ...] = (jnp.int32(0), jnp.array(True), ones, ones, jnp.array(False))
     return lax.while_loop(lambda c: c[1] & (c[0] < _MOST_ROUNDS), turn, first)[2:]  # type: ignore[return-value]
