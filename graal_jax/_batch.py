@@ -80,10 +80,14 @@ def batch(
 
     @functools.wraps(fn)
     def batched(*args: Any, **kwargs: Any) -> PyTree:
-        job = _job(fn, in_axes, chunk_size, args, kwargs)
+        call = _Call(fn, in_axes, args, kwargs)
         inside_shard_map = jax.sharding.get_abstract_mesh().manual_axes
-        if job.size > 1 and jax.device_count() > 1 and not inside_shard_map:
+        if call.size > 1 and jax.device_count() > 1 and not inside_shard_map:
+            with _sharding.as_manual((args, kwargs), _all_devices().abstract_mesh):
+                job = call.job(chunk_size)
             return _run(_over_devices, jax.tree.map(_release, job))
+        with _sharding.as_automatic((args, kwargs)):
+            job = call.job(chunk_size)
         if job.size > 1 and jax.default_backend() == "cpu" and _compile.is_eager():
             return _over_cores(job)
         return _run(_in_chunks, job)
@@ -91,30 +95,42 @@ def batch(
     return batched
 
 
-def _job(fn: Any, in_axes: Any, chunk_size: int | None, args: Any, kwargs: Any) -> _Job:
-    in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
-    unmapped = object()
-    marked = jax.tree.map(
-        lambda a: unmapped if a is None else a, in_axes, is_leaf=lambda a: a is None
-    )
-    axes = jax.tree.leaves(broadcast_prefix((marked, 0), (args, kwargs), "in_axes"))
-    parts = Partition((args, kwargs), [axis is not unmapped for axis in axes])
-    mapped = []
-    for x, axis in zip(parts.data, (a for a in axes if a is not unmapped), strict=True):
-        if not -np.ndim(x) <= axis < np.ndim(x):
-            raise ValueError(f"an argument of shape {np.shape(x)} has no axis {axis} to map over")
-        mapped.append(x if axis == 0 else jnp.moveaxis(x, axis, 0))
-    sizes = sorted({len(x) for x in mapped})
-    if len(sizes) != 1:
-        raise ValueError(f"the mapped arguments must have one batch size, got {sizes}")
+class _Call:
+    """A function with its arguments, split into the mapped and the shared."""
 
-    def one(instance: list[Any]) -> PyTree:  # as under `vmap`, shared arguments arrive untouched
-        args, kwargs = parts.fill(instance)
-        return fn(*args, **kwargs)
+    def __init__(self, fn: Callable[..., PyTree], in_axes: Any, args: Any, kwargs: Any) -> None:
+        in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+        unmapped = object()
+        marked = jax.tree.map(
+            lambda a: unmapped if a is None else a, in_axes, is_leaf=lambda a: a is None
+        )
+        axes = jax.tree.leaves(broadcast_prefix((marked, 0), (args, kwargs), "in_axes"))
+        self.fn, self.parts = fn, Partition((args, kwargs), [a is not unmapped for a in axes])
+        self.mapped = []
+        for x, axis in zip(self.parts.data, (a for a in axes if a is not unmapped), strict=True):
+            if not -np.ndim(x) <= axis < np.ndim(x):
+                raise ValueError(
+                    f"an argument of shape {np.shape(x)} has no axis {axis} to map over"
+                )
+            self.mapped.append(x if axis == 0 else jnp.moveaxis(x, axis, 0))
+        sizes = sorted({len(x) for x in self.mapped})
+        if len(sizes) != 1:
+            raise ValueError(f"the mapped arguments must have one batch size, got {sizes}")
+        self.size = sizes[0]
 
-    row = lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype, weak_type=x.weak_type)
-    with _sharding.as_automatic((args, kwargs)):
-        return _Job(stage(one, [row(jax.typeof(x)) for x in mapped]), mapped, chunk_size)
+    def job(self, chunk_size: int | None) -> _Job:
+        """As under `vmap`, shared arguments arrive untouched, unless their mesh must change."""
+        shared = Partition(self.parts.fill([False] * len(self.mapped)), _sharding.is_explicit)
+
+        def one(sharded: list[Any], instance: list[Any]) -> PyTree:
+            rows, leaves = iter(instance), jax.tree.leaves(shared.fill(sharded))
+            pairs = zip(leaves, self.parts.active, strict=True)
+            args, kwargs = shared.structure.unflatten([next(rows) if on else x for x, on in pairs])
+            return self.fn(*args, **kwargs)
+
+        row = lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype, weak_type=x.weak_type)
+        staged = stage(one, shared.data, [row(jax.typeof(x)) for x in self.mapped])
+        return _Job(staged.given(shared.data), self.mapped, chunk_size)
 
 
 def _run(fn: Callable[..., PyTree], *args: Any) -> PyTree:

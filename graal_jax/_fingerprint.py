@@ -64,7 +64,7 @@ class Fingerprint:
         self.has_callbacks = False
         inputs = [*jaxpr.constvars, *jaxpr.invars]
         names = {v: i for i, v in enumerate(inputs)}
-        parts: list[Hashable] = [v.aval for v in inputs]
+        parts: list[Hashable] = [jax.sharding.get_abstract_mesh(), *(v.aval for v in inputs)]
         parts += map(_contents, getattr(jaxpr, "consts", ()))
         for equation in jaxpr.eqns:
             parts.append(self._operation(equation))

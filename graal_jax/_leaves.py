@@ -1,6 +1,6 @@
 """Tell the leaves of a pytree that are computed with from those that pass through untouched."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -35,8 +35,8 @@ class Partition:
         return self.structure.unflatten([x if on else None for x, on in pairs])
 
 
-def is_number(x: Any) -> bool:
-    return isinstance(x, jax.Array | np.ndarray | np.generic | float | complex) or type(x) is int
+def _is_data(x: Any) -> bool:
+    return isinstance(x, jax.Array | np.ndarray | np.generic | float | complex)
 
 
 def _is_float_array(x: Any) -> bool:
@@ -48,20 +48,31 @@ def _is_integer_list(x: Any) -> bool:
     return type(x) is list and all(isinstance(item, int) for item in jax.tree.leaves(x))
 
 
-def with_data(tree: PyTree, attempt: Callable[[Partition], T]) -> T:
-    """`attempt` with every number in `tree` as data, so that a new value does not compile anew.
+def _readings(tree: PyTree) -> Iterator[Partition]:
+    arrays = lists_to_arrays(tree)
+    # Python's integers neither overflow nor round a negative power to zero, as traced ones do.
+    yield Partition(arrays, _is_data)
+    yield Partition(arrays, lambda x: _is_data(x) or type(x) is int)  # for `k.astype`, say
+    is_array = lambda x: isinstance(x, jax.Array) or _is_float_array(x)
+    yield Partition(lists_to_arrays(tree, skip=_is_integer_list), is_array)  # for masks and sizes
 
-    If that cannot be traced, some number is a size or a switch. Then only arrays are data.
+
+def with_data(tree: PyTree, attempt: Callable[[Partition], T]) -> T:
+    """`attempt` with the arrays and floats in `tree` as data, so that new values do not compile.
+
+    If that cannot be traced, the other ways to divide the leaves are tried.
     """
-    numbers = Partition(lists_to_arrays(tree), is_number)
+    errors: dict[tuple[bool, ...], Exception] = {}
     try:
-        return attempt(numbers)
-    except Exception:
-        is_array = lambda x: isinstance(x, jax.Array) or _is_float_array(x)
-        arrays = Partition(lists_to_arrays(tree, skip=_is_integer_list), is_array)
-        if len(arrays.data) == len(numbers.data):
-            raise
-    return attempt(arrays)
+        for parts in _readings(tree):
+            if tuple(parts.active) not in errors:
+                try:
+                    return attempt(parts)
+                except Exception as error:
+                    errors[tuple(parts.active)] = error
+        raise next(iter(errors.values()))
+    finally:
+        errors.clear()  # their tracebacks hold tracers
 
 
 def _is_module(x: Any) -> bool:

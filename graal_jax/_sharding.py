@@ -29,6 +29,18 @@ def as_automatic(data: PyTree) -> contextlib.AbstractContextManager[Any]:
     return jax.sharding.use_abstract_mesh(mesh.update_axis_types(axes))
 
 
+def as_manual(data: PyTree, otherwise: Any) -> contextlib.AbstractContextManager[Any]:
+    """The same inside a `shard_map` over all axes of the data's mesh, or the current one."""
+    meshes = (_explicit_mesh(jax.tree.leaves(data)), jax.sharding.get_abstract_mesh(), otherwise)
+    mesh = next(mesh for mesh in meshes if mesh is not None and not mesh.empty)
+    axes = dict.fromkeys(mesh.axis_names, AxisType.Manual)
+    return jax.sharding.use_abstract_mesh(mesh.update_axis_types(axes))
+
+
+def is_explicit(x: Any) -> bool:
+    return isinstance(x, jax.Array) and bool(jax.typeof(x).sharding.mesh.explicit_axes)
+
+
 def automatic(fn: Callable[..., PyTree], arrays: tuple[Any, ...]) -> PyTree:
     """`fn(*arrays)`. Each result is sharded like the first input of its shape."""
     mesh = _explicit_mesh(arrays)

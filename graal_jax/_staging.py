@@ -22,12 +22,15 @@ from graal_jax._node import Function, Node, PyTree
 
 Fn = TypeVar("Fn")
 _PURE: list[Any] = []
+_TAKE_INTEGERS_AS_DATA = ("clamp", "cond", "convert_element_type", "random_seed")
 
 
 def _is_free(equation: Any, position: int) -> bool:
-    """Whether a literal becomes data. Integers and exponents stay, for XLA to specialise on."""
-    is_exponent = equation.primitive is primitives.pow_p and position == 1
-    return not is_exponent and jnp.issubdtype(equation.invars[position].aval.dtype, jnp.inexact)
+    """Whether a literal becomes data. Exponents and most integers stay, for XLA to specialise on."""
+    if equation.primitive is primitives.pow_p and position == 1:
+        return False
+    is_float = jnp.issubdtype(equation.invars[position].aval.dtype, jnp.inexact)
+    return is_float or equation.primitive.name in _TAKE_INTEGERS_AS_DATA
 
 
 def _without_rules(value: Any) -> Any:
@@ -88,6 +91,10 @@ class Staged(Node):
     def __call__(self, *args: PyTree) -> PyTree:
         return self.computation(self.data, *args)
 
+    def given(self, first: list[Any]) -> "Staged":
+        """The function of the other arguments."""
+        return self._replace(data=self.data + first)
+
     @property
     def result(self) -> PyTree:
         """The shapes and dtypes that it returns."""
@@ -133,7 +140,7 @@ def stage_callable(
 
     def attempt(own: Partition) -> Staged:
         staged = stage(lambda data, *xs: use(own.fill(data), *xs), own.data, *example)
-        return staged._replace(data=staged.data + own.data)
+        return staged.given(own.data)
 
     return with_data(fn, attempt)
 

@@ -75,7 +75,7 @@ def when(condition: Array, update: Callable[[PyTree], PyTree], x: PyTree) -> PyT
     """`update(x)` if `condition` holds, else `x`.
 
     It is a loop of at most one turn. Unlike `lax.cond`, that copies nothing, and under `vmap` is
-    skipped when no instance needs it.
+    skipped when no instance needs it, and leaves shared data shared.
     """
     turn = lambda carry: (jnp.zeros_like(carry[0]), update(carry[1]))
     return jax.lax.while_loop(lambda carry: carry[0], turn, (condition, x))[1]

@@ -57,6 +57,11 @@ def check_sharded_data():
     data = jax.device_put((A, b), NamedSharding(mesh, PartitionSpec("rows")))
     sol = gj.solve(lambda x, A, b: (A @ x - b) @ A, np.zeros(3), data)
     np.testing.assert_allclose(sol.value, np.linalg.lstsq(A, b)[0], atol=1e-8)
+    scaled = gj.batch(lambda x, b: x * b.sum(), (0, None))(np.arange(3.0), data[1])
+    np.testing.assert_allclose(scaled, np.arange(3.0) * b.sum())
+    loss = lambda b: gj.solve(lambda x, A, b: (A @ x - b) @ A, np.zeros(3), (data[0], b)).value[0]
+    with jax.set_mesh(mesh):
+        np.testing.assert_allclose(jax.grad(loss)(data[1]), np.linalg.pinv(A)[0], atol=1e-8)
     for x in (data[1], jax.device_put(b, jax.devices()[1])):
         np.testing.assert_allclose(gj.batch(jnp.sin)(x), np.sin(b))
 

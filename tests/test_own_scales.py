@@ -26,6 +26,26 @@ def test_a_weak_entry_is_solved_or_not_claimed():
         np.testing.assert_allclose(sol.value, target, rtol=1e-4)
 
 
+@pytest.mark.parametrize("solver", [gj.AGRAAL(), FAST], ids=type)
+@pytest.mark.parametrize("own", [False, True])
+def test_a_coupled_prox_does_not_lend_a_large_tolerance(solver, own):
+    F = lambda z, weights, target: weights * (z - target)
+    for weights in (f32(1, 1, 1), f32(1, 1e-2, 1e-3), f32(1, 1e-4, 1e-4)):
+        for target in (f32(1e4, 1, 2), f32(1e3, 1, 2), f32(10, 1, 2)):
+            simplex = gj.prox.simplex(target.sum())
+            prox = jax.tree_util.Partial(lambda p, v, t: p(v, t), simplex) if own else simplex
+            with quietly():
+                sol = gj.solve(F, 0 * target, (weights, target), prox=prox, solver=solver)
+            assert np.allclose(sol.value, target, rtol=1e-2) if sol.converged else weights[1] < 1
+
+
+def test_a_large_entry_does_not_excuse_a_constraint():
+    F, h = (lambda z: z - f32(1e4, 5)), (lambda z: 1e-4 * z[1])
+    with quietly():
+        sol = gj.solve(F, f32(0, 0), inequalities=h, tol=1e-2, max_steps=2000)
+    assert not sol.converged or abs(sol.value[1]) < 0.01
+
+
 def test_a_tail_that_decays_to_nothing():
     M = np.float32(3 * np.eye(200) - np.eye(200, k=1) - np.eye(200, k=-1))
     source = np.eye(200, dtype="f4")[0]
@@ -82,7 +102,7 @@ def test_affine_drops_no_row(traced, relaxed):
 
 def test_a_large_equation_does_not_hide_a_conflict():
     with pytest.raises(ValueError, match="no solution"):
-        gj.prox.affine(f32([1, 0], [0, 1], [0, 1]), f32(1e5, 1, 2))
+        gj.prox.affine(f32([1, 1, 0], [2, 2, 0], [0, 0, 1]), f32(1, 3, 1e8))
 
 
 @pytest.mark.parametrize("n", [10, 300], ids=["direct", "matrix-free"])
@@ -92,7 +112,7 @@ def test_a_gradient_is_right_or_nan(n):
     root = lambda b, A: gj.solve(lambda z: A @ z - b, z, tol=1e-4).value
     gradient = jax.jit(jax.grad(lambda b, A, w: w @ root(b, A)))
     for weakest in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
-        for share in (1, 1e-2, 1e-4):
+        for share in (1, 1e-2, 1e-4, 5e-6 if weakest >= 1e-6 else 1e-3):
             A = np.float32(Q * np.r_[np.ones(n - 1), weakest] @ Q.T)
             w = np.float32(Q[:, 0] + share * Q[:, -1])
             got, true = np.array(gradient(A @ z, A, w)), np.linalg.solve(np.float64(A.T), w)

@@ -99,6 +99,16 @@ def test_every_function_is_read_afresh(name):
         np.testing.assert_allclose(READERS[name](), world.c, atol=1e-7)
 
 
+def test_integers_in_args_are_pythons():
+    F = lambda z, k, n: z - 10**-k - n**2 / 1e20
+    with compilations() as seen:
+        np.testing.assert_allclose(solve(F, 3, 10**10), 1.001)
+        first = len(seen)
+        np.testing.assert_allclose(solve(F, 1, 2 * 10**10), 4.1)
+        assert len(seen) == first
+    np.testing.assert_allclose(solve(lambda z, k: z - k.astype(float), 3), 3)
+
+
 def test_a_derivative_rule_is_read_afresh():
     @jax.custom_jvp
     def shift(c):

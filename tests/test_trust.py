@@ -48,7 +48,7 @@ if not FULL:  # a prox of each kind, every form, and both main solvers in both d
         ("constrained", "none", "Accelerated", "float32"),
     ]
 # `Accelerated` gives each entry a step of its own under these, so it must cope with any units.
-ONE_STEP = {"affine", "second_order_cone", "psd_cone", "nuclear_norm", "from_optax", "own"}
+ONE_STEP = {"second_order_cone", "psd_cone", "nuclear_norm", "from_optax", "own"}
 
 
 def make_solver(name, p):

@@ -83,7 +83,7 @@ class Constraints(Node):
 
         A residual below `tol` does not show that, if the constraint is on a smaller scale than F.
         One that is active at entries of zero has no scale. It passes if it is met exactly when
-        entries too small to matter are zero.
+        the entries below `tol` are zero.
         """
         h = lambda z: self.values(z, *vi.args)
         values = h(z)
@@ -94,7 +94,6 @@ class Constraints(Node):
             return jax.tree.map(jnp.fmax, changes, change)
 
         changes = probes(jnp.int32(_PROBES), probe, _tree.zeros_like(_excess(values)))
-        small = jnp.maximum(tol, _ACCURACY * _tree.largest(z))
-        zeroed = h(jax.tree.map(lambda x: jnp.where(jnp.abs(x) <= _tree.scalar(small, x), 0, x), z))
+        zeroed = h(jax.tree.map(lambda x: jnp.where(jnp.abs(x) <= _tree.scalar(tol, x), 0, x), z))
         met = lambda over, change, at_zero: (over <= change) | (at_zero == 0)
         return _tree.every([jax.tree.map(met, _excess(values), changes, zeroed), True])

@@ -147,8 +147,8 @@ class Solution(Node):
     def _not_finite(self, where: str, these: np.ndarray) -> str:
         if not np.asarray(self.num_steps)[these].any():
             return (
-                f"Met NaN or inf {where}. Check that F is finite at the start, and that traced "
-                "bounds, radii, tolerances and solver options are valid."
+                f"Met NaN or inf {where}. Check that F and any constraints are finite at the "
+                "start, and that traced bounds, radii, tolerances and solver options are valid."
             )
         return (
             f"Met NaN or inf {where}; the value is the last finite iterate. Check that F is finite "

@@ -31,5 +31,5 @@ def is_resting(
 
     look = lambda: unchanged & _tree.every(jax.tree.map(held, origin, push(), last, z))
     # A CPU saves the pass over z. An accelerator would wait for the host at a branch.
-    only_if_needed = lambda: lax.cond(unchanged, look, lambda: unchanged)
+    only_if_needed = lambda: _tree.when(unchanged, lambda _: look(), unchanged)
     return lax.platform_dependent(cpu=only_if_needed, default=look)

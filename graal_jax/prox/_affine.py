@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from graal_jax import _tree
 from graal_jax._inputs import as_point, full_precision
 from graal_jax._node import Conditions, PyTree, is_traced
 from graal_jax.prox._base import Prox, ProxFn, act
 
+_FEW_ROWS = 16  # up to here, a factorisation in every step is worth a step size for each entry
 _SCALING_ROUNDS = 6
 _DEPENDENT = 8  # singular values up to this many last places of the largest are rounding error
 
@@ -37,6 +39,23 @@ class Affine(Prox):
     def _apply(self, v: PyTree, step: Array) -> PyTree:
         rows, excess, unravel = self._operands(v)
         return _tree.sub(v, unravel(excess @ rows.conj()))
+
+    def _pool(self, log_scale: PyTree) -> PyTree:
+        return log_scale if len(self.rows) <= _FEW_ROWS else super()._pool(log_scale)
+
+    def _scaled(self, v: PyTree, step: Array, scale: PyTree) -> PyTree:
+        if len(self.rows) > _FEW_ROWS:
+            return self._apply(v, step)
+        rows, _, unravel = self._operands(v)
+        root = jnp.sqrt(_tree.ravel(scale)[0].ravel()).astype(rows.dtype)
+        root /= _tree.largest(root).astype(rows.dtype)
+        # The normal equations would square the ratio of the scales.
+        dropped = jnp.diag(jnp.all(rows == 0, 1)).astype(rows.dtype)
+        Q, R = jnp.linalg.qr(jnp.concatenate([root[:, None] * rows.conj().T, dropped]))
+        for _ in range(2):  # once more, for what an uneven metric loses
+            y = solve_triangular(R, self._operands(v)[1], trans="C")
+            v = _tree.sub(v, unravel(root * (Q[: len(root)] @ y)))
+        return v
 
     def _in_metric(self, v: PyTree, step: Array, inverse: PyTree) -> PyTree:
         rows, _, unravel = self._operands(v)
@@ -76,10 +95,11 @@ def _independent(xp: Any, A: Any, b: Any, eps: float) -> tuple[Any, Any, Any]:
     z = solve(b)
     z = z + solve(b - A @ z)
     # An equation may miss by a share of the terms of those that it depends on, and of no others.
-    dependence = xp.abs(xp.eye(len(b), dtype=A.dtype) - U @ U.conj().T)
+    dependence = xp.eye(len(b), dtype=A.dtype) - U @ U.conj().T
     terms = xp.abs(A) @ xp.abs(z) + xp.abs(b)
-    allowed = eps**0.5 * (dependence @ terms) + _DEPENDENT * eps * xp.max(terms, initial=0)
-    return mix * rows[None], kept, xp.all(xp.abs(A @ z - b) <= allowed)
+    of_all = float(np.finfo(A.dtype).eps) ** 1.5 * xp.max(terms, initial=0)  # after the refinement
+    allowed = eps**0.5 * (xp.abs(dependence) @ terms) + of_all
+    return mix * rows[None], kept, xp.all(xp.abs(dependence @ (A @ z - b)) <= allowed)
 
 
 def _orthonormal(xp: Any, A: Any, b: Any, kept: Any) -> tuple[Any, Any]:

@@ -19,7 +19,7 @@ from graal_jax._solve.default.scales import Scales, over
 from graal_jax._solve.default.whole import Overall, negligible
 from graal_jax._solve.tolerance import Point
 from graal_jax._solvers.base import VI
-from graal_jax.prox._base import pool
+from graal_jax.prox._base import is_separable, pool
 
 _PROBES = 4  # so that a row's terms rarely cancel in all of them
 _GROWTH, _MOST_GROWTHS = 16, 12  # together they span the last place of float64
@@ -75,12 +75,17 @@ def _project(vi: VI, v: PyTree, sizes: PyTree) -> PyTree:
     return vi.into_domain(v, jax.tree.map(jnp.exp, pool(vi.prox, jax.tree.map(relative, sizes))))
 
 
-def _trust(vi: VI, moved: PyTree, scales: Scales) -> Array | float:
-    """If the projection has thrown an entry far beyond its scale, F's change overstates."""
-    if vi.prox is None:
-        return 1.0
-    thrown = _tree.largest(over(moved, _tree.maximum(scales.sizes, scales.room)))
-    return 1 / jnp.maximum(thrown / (_SLACK * scales.reach), 1)
+def _discounted(vi: VI, change: PyTree, moved: PyTree, scales: Scales) -> PyTree:
+    """The size of F's change, less what it owes to entries that the projection threw too far."""
+    change = _tree.magnitudes(change)
+    if is_separable(vi.prox):
+        return change
+    moved, own = _tree.scale(scales.weight, moved), _tree.scale(_SLACK, scales.tolerance())
+    any_row = jnp.maximum(_tree.largest(over(moved, _tree.maximum(own, scales.shake))), 1)
+    own_row = over(moved, _tree.maximum(own, scales.spill))
+    return jax.tree.map(
+        lambda x, by: x / jnp.maximum(by, _tree.scalar(any_row, x)), change, own_row
+    )
 
 
 def _respond(vi: VI, point: Point, scales: Scales, turn: Array, largest_size: Array) -> _Response:
@@ -105,13 +110,14 @@ def _respond(vi: VI, point: Point, scales: Scales, turn: Array, largest_size: Ar
         grown = lambda size, silent: jnp.where(grow & silent, _GROWTH * size, size)
         now = scales._replace(sizes=jax.tree.map(grown, seen.sizes, is_silent(seen)))
         z = _project(vi, _tree.add(seen.z, now.moves(seen.z, seen.turn)), now.sizes)
-        Fz, trust = vi.F(z), _trust(vi, _tree.sub(z, seen.z), now)
+        Fz = vi.F(z)
+        change = _discounted(vi, _tree.sub(Fz, seen.Fz), _tree.sub(z, seen.z), now)
 
         def larger(old: Array, change: Array) -> Array:
             counts = jnp.isfinite(change) & ~centre & (~grow | (old == 0))
-            return jnp.where(counts, jnp.maximum(old, _tree.times(trust, jnp.abs(change))), old)
+            return jnp.where(counts, jnp.maximum(old, change), old)
 
-        changes = jax.tree.map(larger, seen.changes, _tree.sub(Fz, seen.Fz))
+        changes = jax.tree.map(larger, seen.changes, change)
         z, Fz = _tree.where(centre, (z, Fz), (seen.z, seen.Fz))
         return _Response(z, Fz, now.sizes, changes, seen.turn + 1)
 

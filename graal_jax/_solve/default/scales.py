@@ -13,27 +13,40 @@ from graal_jax._solve.default.whole import Overall
 # The relative accuracy of each entry, and the same at rest. One step size for all entries freezes a
 # weak one some way short of its solution, so this is looser than the accuracy of the whole.
 _SINGLE, _DOUBLE = (2e-5, 5e-4), (2e-9, 5e-8)
+# The error that a coupled prox may pass on to any entry, relative to |z|. In float32 that is 2 and 4
+# units in the last place, since more would hide an entry 10,000 times smaller than the largest.
+_SPILL_SINGLE, _SPILL_DOUBLE = (2.5e-7, 5e-7), (1e-10, 3e-9)
+_SLOPE_NOISE = 4  # a factor, for slopes from so few probes
 _WEIGHT_AT_REST = 4  # probes are this much shorter and count as much more, so that rounding passes
 
 
 class Scales(NamedTuple):
     sizes: PyTree
-    room: PyTree  # the most size that an entry may take on, where a prox spreads others' errors
     accuracy: Array
     weight: Array  # of what a probe does
+    spill: PyTree  # the error that an entry may take from the others through the prox
+    shake: PyTree  # how far a projection may move an entry without drowning the other rows
 
     @classmethod
     def at(cls, z: PyTree, overall: Overall, at_rest: Array) -> "Scales":
-        ordinary, resting = (
-            _tree.scalar(x, z) for x in (_SINGLE if _tree.is_single(z) else _DOUBLE)
+        def choose(single: tuple[float, float], double: tuple[float, float]) -> Array:
+            ordinary, resting = single if _tree.is_single(z) else double
+            return jnp.where(at_rest, _tree.scalar(resting, z), _tree.scalar(ordinary, z))
+
+        # The size of the whole, but less for a steep row, whose entry must be in a smaller unit.
+        peak = _SLOPE_NOISE * _tree.largest(_tree.multiply(overall.slopes, z))
+        room = lambda slope: jnp.minimum(
+            _tree.ratio(_tree.scalar(peak, slope), slope, jnp.inf),
+            _tree.scalar(overall.size, slope),
         )
-        accuracy = jnp.where(at_rest, resting, ordinary)
-        sizes = jax.tree.map(_size, z)
-        # The accuracy of the whole, in units that make all rows equally steep.
-        peak = _tree.largest(_tree.multiply(overall.slopes, z)) * overall.accuracy / accuracy
-        room = lambda slope: _tree.ratio(_tree.scalar(peak, slope), slope, jnp.inf)
-        weight = jnp.where(at_rest, _WEIGHT_AT_REST, _tree.scalar(1, z))
-        return cls(sizes, jax.tree.map(room, overall.slopes), accuracy, weight)
+        rooms = jax.tree.map(room, overall.slopes)
+        return cls(
+            sizes=jax.tree.map(_size, z),
+            accuracy=choose(_SINGLE, _DOUBLE),
+            weight=jnp.where(at_rest, _WEIGHT_AT_REST, _tree.scalar(1, z)),
+            spill=_tree.scale(choose(_SPILL_SINGLE, _SPILL_DOUBLE), rooms),
+            shake=_tree.scale(overall.accuracy, rooms),
+        )
 
     @property
     def reach(self) -> Array:

@@ -78,14 +78,13 @@ def _excess_at(vi: VI, point: Point, steps: PyTree, scales: Scales, allowed: PyT
     own = _tree.maximum(scales.tolerance(), _tree.multiply(steps, allowed))
     if is_separable(vi.prox):
         return over(_tree.sub(z, prox(v)), own)
-    most = _tree.scale(scales.accuracy, scales.room)
 
     def probe(carry: tuple[Array, PyTree, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree, PyTree]:
         turn, image, limits, _ = carry
         moved = prox(_tree.add(v, scales.moves(z, turn)))
         image = _tree.where(turn == 0, moved, image)
         spread = _tree.scale(scales.weight, _tree.magnitudes(_tree.sub(moved, image)))
-        limits = _tree.maximum(limits, jax.tree.map(jnp.minimum, spread, most))
+        limits = _tree.maximum(limits, jax.tree.map(jnp.minimum, spread, scales.spill))
         return turn + 1, image, limits, over(_tree.sub(z, image), limits)
 
     going = lambda carry: (carry[0] <= _PROBES) & (_tree.largest(carry[3]) > 1)

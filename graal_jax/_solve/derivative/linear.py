@@ -4,10 +4,11 @@ They are not symmetric, often skew, and singular where the solution is not uniqu
 does not make an answer right: a weak direction may be missing from it, or be mostly rounding error.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import jax.scipy.sparse.linalg as krylov
 from jax import Array, lax
 
 from graal_jax import _tree
@@ -19,7 +20,7 @@ _SCALING_ROUNDS = 10  # each halves the logarithm of the imbalance
 _WORST_ERROR = 0.05  # of an answer by elimination, by a bound that is far from tight
 # Singular values, in units in the last place of the largest: what rounding leaves of a zero, and
 # the least that gives an answer to about 1%.
-_SURELY_ZERO, _ZERO, _RESOLVED = 2, 16, 64
+_ZERO, _RESOLVED = 3, 64
 _ROUNDING = 16  # units in the last place that a residual may keep
 _INCONSISTENCY = 8  # times the solve's accuracy, to which alone a singular system is consistent
 _MOST_CYCLES = 500
@@ -47,12 +48,22 @@ def solve(A: Operator, b: Array, transposed: bool = False) -> Array:
     return lax.custom_linear_solve(there, b, solver(transposed), other)
 
 
-def _is_explained(residual: Array, b: Array, x: Array, norm: Array, inconsistent: Array) -> Array:
-    """Whether rounding accounts for the residual, and not a direction that was left out."""
+def _or_nan(condition: Array, x: Array) -> Array:
+    return jnp.where(condition, x, jnp.full_like(x, jnp.nan))
+
+
+def _is_explained(residual: Array, b: Array, x: Array, norm: Array) -> Array:
+    """Whether known errors account for the residual, and not a direction that was left out."""
     size = _tree.safe_norm(b)
     allowed = _ROUNDING * _tree.eps(b) * (size + norm * _tree.safe_norm(x))
-    allowed += jnp.where(inconsistent, _INCONSISTENCY * default_accuracy(b) * size, 0)
-    return _tree.safe_norm(residual) <= allowed
+    return _tree.safe_norm(residual) <= allowed + _INCONSISTENCY * default_accuracy(b) * size
+
+
+def _resolve(values: Array, norm: Array, zero: float) -> tuple[Array, Array]:
+    """Reciprocals of the resolved singular values, and whether all the others are zeros."""
+    relative = _tree.ratio(values, _tree.eps(values) * norm)
+    resolved = relative > _RESOLVED
+    return jnp.where(resolved, _tree.ratio(1, values), 0), jnp.all(resolved | (relative <= zero))
 
 
 def _direct(matrix: Array, b: Array) -> Array:
@@ -67,7 +78,7 @@ def _direct(matrix: Array, b: Array) -> Array:
     matrix, b = rows[:, None] * matrix * columns[None], rows * b
     x, trusted = _eliminate(matrix, b)
     singular = ~trusted & jnp.all(jnp.isfinite(matrix)) & jnp.any(b != 0)
-    x = jnp.where(trusted, x, jnp.nan)
+    x = _or_nan(trusted, x)
     return columns * _tree.when(singular, lambda _: _least_norm(matrix, b), x)
 
 
@@ -83,13 +94,19 @@ def _eliminate(matrix: Array, b: Array) -> tuple[Array, Array]:
 
 def _least_norm(matrix: Array, b: Array) -> Array:
     U, values, Vh = jnp.linalg.svd(matrix)
-    relative = _tree.ratio(values, _tree.eps(b) * values[0])
-    apply = lambda r: jnp.where(relative > _RESOLVED, _tree.ratio(r @ U, values), 0) @ Vh
+    # The rounding of the factorisation itself grows with the size.
+    reciprocals, is_clear = _resolve(values, values[0], max(_ZERO, b.size**0.5))
+    apply = lambda r: (r @ U * reciprocals) @ Vh
     x = apply(b)
     x += apply(b - matrix @ x)
-    all_are = lambda level: jnp.all((relative <= level) | (relative > _RESOLVED))
-    explained = _is_explained(b - matrix @ x, b, x, values[0], all_are(_SURELY_ZERO))
-    return jnp.where(explained & all_are(_ZERO), x, jnp.nan)
+    return _or_nan(is_clear & _is_explained(b - matrix @ x, b, x, values[0]), x)
+
+
+class _Progress(NamedTuple):
+    x: Array
+    miss: Array
+    is_clear: Array  # whether the last cycle met no direction between zero and resolved
+    cycles: Array
 
 
 def _iterative(A: Operator, b: Array, transposed: bool) -> Array:
@@ -107,37 +124,35 @@ def _iterative(A: Operator, b: Array, transposed: bool) -> Array:
     target = rows * b * _tree.ratio(1, size)
     goal = 1e-6 if _tree.is_single(b) else 1e-12
 
-    def cycles(
-        method: Callable[[Array, Array], Array], gain: float, x: Array, miss: Array, goal: Array
-    ) -> tuple[Array, Array]:
-        def cycle(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            x, miss, count = carry
-            new = x + miss * method((target - matvec(x)) / miss, goal / miss)
-            left = _tree.safe_norm(target - matvec(new))
-            count = jnp.where(left < gain * miss, count + 1, _MOST_CYCLES)
-            x, miss = _tree.where(left < miss, (new, left), (x, miss))
-            return x, miss, count
+    def cycles(method: Callable[..., Any], gain: float, first: _Progress) -> _Progress:
+        def cycle(old: _Progress) -> _Progress:
+            d, is_clear = method((target - matvec(old.x)) / old.miss, goal / old.miss)
+            x = old.x + old.miss * d
+            miss = _tree.safe_norm(target - matvec(x))
+            count = jnp.where(miss < gain * old.miss, old.cycles + 1, _MOST_CYCLES)
+            x, miss = _tree.where(miss < old.miss, (x, miss), (old.x, old.miss))
+            return _Progress(x, miss, is_clear, count)
 
-        going = lambda carry: (carry[1] > goal) & (carry[2] < _MOST_CYCLES)
-        return lax.while_loop(going, cycle, (x, miss, jnp.int32(0)))[:2]
+        return lax.while_loop(lambda p: (p.miss > goal) & (p.cycles < _MOST_CYCLES), cycle, first)
 
-    def normal(r: Array, tol: Array) -> Array:
+    def normal(r: Array, tol: Array) -> tuple[Array, Array]:
         assert back is not None
         vecmat, limit = (lambda w: columns * back(rows * w)), min(20 * b.size, 50_000)
-        d = krylov.cg(lambda x: vecmat(matvec(x)), vecmat(r), tol=goal, maxiter=limit)[0]
-        return jnp.where(_RESOLVED * _tree.eps(b) * _tree.safe_norm(d) < 1, d, 0)
+        d = _conjugate_gradients(lambda x: vecmat(matvec(x)), vecmat(r), goal, limit)
+        resolved = _RESOLVED * _tree.eps(b) * _tree.safe_norm(d) < 1
+        return jnp.where(resolved, d, 0), jnp.array(True)
 
-    gmres = lambda r, tol: _gmres_cycle(matvec, r, tol)
-    x, miss = cycles(gmres, 0.9, jnp.zeros_like(b), _tree.safe_norm(target), _tree.scalar(goal, b))
-    done = lambda x, miss: _is_explained(miss, target, x, _tree.scalar(1, b), jnp.array(True))
+    explained = lambda p: _is_explained(p.miss, target, p.x, _tree.scalar(1, b))
+    first = _Progress(jnp.zeros_like(b), _tree.safe_norm(target), jnp.array(True), jnp.int32(0))
+    end = cycles(functools.partial(_gmres_cycle, matvec), 0.9, first)
+    is_clear = end.is_clear | (end.miss <= goal)
     if back is not None:
-        x, miss = cycles(
-            normal, 0.5, x, miss, _tree.inf_where(done(x, miss), _tree.scalar(goal, b))
-        )
-    return jnp.where(done(x, miss), size * columns * x, jnp.nan)
+        spent = jnp.where(explained(end) | ~is_clear, jnp.int32(_MOST_CYCLES), 0)
+        end = cycles(normal, 0.5, end._replace(cycles=spent))
+    return _or_nan(is_clear & explained(end), size * columns * end.x)
 
 
-def _gmres_cycle(matvec: Matvec, r: Array, tol: Array) -> Array:
+def _gmres_cycle(matvec: Matvec, r: Array, tol: Array) -> tuple[Array, Array]:
     """For a unit vector r, and rows of about unit norm. It leaves out unresolved directions.
 
     JAX's GMRES needs the transpose of the operator, and does not show its singular values.
@@ -168,5 +183,17 @@ def _gmres_cycle(matvec: Matvec, r: Array, tol: Array) -> Array:
     )
     _, basis, H, _, _ = lax.while_loop(lambda c: c[4] & (c[0] < length), arnoldi, first)
     U, values, Vh = jnp.linalg.svd(jnp.where(jnp.isfinite(H), H, 0), full_matrices=False)
-    resolved = values > _RESOLVED * _tree.eps(r) * jnp.maximum(values[0], 1)
-    return jnp.where(resolved, _tree.ratio(U[0], values), 0) @ Vh @ basis[:length]
+    reciprocals, is_clear = _resolve(values, jnp.maximum(values[0], 1), _ZERO)
+    return (U[0] * reciprocals) @ Vh @ basis[:length], is_clear
+
+
+def _conjugate_gradients(matvec: Matvec, b: Array, tol: float, limit: int) -> Array:
+    def turn(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, square, x, r, direction = carry
+        image = matvec(direction)
+        length = square / (direction @ image)
+        x, r = x + length * direction, r - length * image
+        return count + 1, r @ r, x, r, r + (r @ r) / square * direction
+
+    first: tuple[Array, ...] = (jnp.int32(0), b @ b, jnp.zeros_like(b), b, b)
+    return lax.while_loop(lambda c: (c[0] < limit) & (c[1] > tol**2 * first[1]), turn, first)[2]

@@ -14,7 +14,7 @@ Matvec = Callable[[Array], Array]
 
 _PROBES = 8
 _MOST_ROUNDS = 6
-_NOISE = 1.0  # differences in a log norm up to this are mostly the probes' own
+_NOISE = 1  # differences in a log norm up to this are mostly the probes' own
 
 
 class Operator(NamedTuple):
