@@ -26,7 +26,7 @@ _TAKE_INTEGERS_AS_DATA = ("clamp", "cond", "convert_element_type", "random_seed"
 
 
 def _is_free(equation: Any, position: int) -> bool:
-    """Whether a literal becomes data. Exponents and most integers stay, for XLA to specialise on."""
+    """Whether a literal becomes data. XLA gets to specialise on exponents and most integers."""
     if equation.primitive is primitives.pow_p and position == 1:
         return False
     is_float = jnp.issubdtype(equation.invars[position].aval.dtype, jnp.inexact)

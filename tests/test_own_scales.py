@@ -35,7 +35,9 @@ def test_a_coupled_prox_does_not_lend_a_large_tolerance(solver, own):
             simplex = gj.prox.simplex(target.sum())
             prox = jax.tree_util.Partial(lambda p, v, t: p(v, t), simplex) if own else simplex
             with quietly():
-                sol = gj.solve(F, 0 * target, (weights, target), prox=prox, solver=solver)
+                sol = gj.solve(
+                    F, 0 * target, (weights, target), prox=prox, solver=solver, max_steps=5000
+                )
             assert np.allclose(sol.value, target, rtol=1e-2) if sol.converged else weights[1] < 1
 
 

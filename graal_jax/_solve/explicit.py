@@ -9,7 +9,7 @@ from jax import Array
 
 from graal_jax import _tree
 from graal_jax._node import PyTree
-from graal_jax._solve.tolerance import Point, Start, Verdict, probes, unit_residual
+from graal_jax._solve.tolerance import Pace, Point, Start, Verdict, probes, unit_residual
 from graal_jax._solvers.base import VI
 from graal_jax.prox._base import rounding
 
@@ -38,7 +38,7 @@ class Explicit(NamedTuple):
     def nominates(self, measure: Array, step: Array, size: Array) -> Array:
         return measure <= self.threshold
 
-    def confirm(self, point: Point, needed: Array, at_rest: Array, drift: PyTree) -> Verdict:
+    def confirm(self, point: Point, needed: Array, pace: Pace) -> Verdict:
         """Rule out a residual that rounding has lost or cancelled."""
         z, Fz, step = point
         size, force = _tree.norm(z), _tree.norm(Fz)

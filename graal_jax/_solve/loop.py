@@ -236,7 +236,10 @@ class Driver:
             state = _tree.when(needed & self.is_stale(state.solver), self.refresh, state)
         point = self.point(state.solver)
         drift = watch.drift(state.watch, self.solver._position(state.solver), point.z)
-        confirm = lambda _: self.rule.confirm(point, needed, at_rest, drift)
+        levelled = watch.has_levelled(state.watch, measure, state.num_steps, state.num_probes)
+        confirm = lambda _: self.rule.confirm(
+            point, needed, tolerance.Pace(at_rest, levelled, drift)
+        )
         verdict = _tree.when(needed, confirm, tolerance.unexamined(point))
         # Zero or NaN here silences the measure until the next review that is due.
         retry = measure * jnp.maximum(0.7 / jnp.maximum(verdict.excess, 1.4), 0.01)

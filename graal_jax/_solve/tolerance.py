@@ -29,6 +29,14 @@ class Point(NamedTuple):
     step: Array
 
 
+class Pace(NamedTuple):
+    """Whether more steps are likely to help."""
+
+    at_rest: Array  # z as a whole has stopped moving
+    has_levelled: Array  # the residual has stopped falling, though z may wander among solutions
+    drift: PyTree  # how far each entry has moved while z has been at rest
+
+
 class Verdict(NamedTuple):
     passed: Array
     point: Point  # the one that passed, which may have zeros where the iterate has rounding noise

@@ -17,6 +17,7 @@ _PATIENCE = 256
 # unstable point. Neither gives more than the dtype's digits.
 _RUNAWAY_SINGLE, _RUNAWAY_DOUBLE = 1e10, 1e16
 _GAIN = 0.9  # a residual that falls by this factor has improved
+_MANY_PROBES = 32  # the evaluations of about three confirmations
 _FAR = 1e3  # times |z0|
 _AT_ZERO = 100  # units in the last place of |z0|
 
@@ -90,6 +91,11 @@ def has_run_off(position: PyTree, measure: Array, first_measure: Array) -> Array
     """Whether the residual is far beyond its start. One overshoot can do that, and be made good."""
     factor = _RUNAWAY_SINGLE if _tree.is_single(position) else _RUNAWAY_DOUBLE
     return (measure > factor * first_measure) & (first_measure > 0)
+
+
+def has_levelled(watch: Watch, measure: Array, steps: Array, num_probes: Array) -> Array:
+    """Whether a long solve keeps being nominated and refused, with a residual above its least."""
+    return (steps >= 2 * _PATIENCE) & (num_probes >= _MANY_PROBES) & (measure > watch.best)
 
 
 def drift(watch: Watch, position: PyTree, z: PyTree) -> PyTree:

@@ -51,10 +51,13 @@ class Affine(Prox):
         root /= _tree.largest(root).astype(rows.dtype)
         # The normal equations would square the ratio of the scales.
         dropped = jnp.diag(jnp.all(rows == 0, 1)).astype(rows.dtype)
-        Q, R = jnp.linalg.qr(jnp.concatenate([root[:, None] * rows.conj().T, dropped]))
+        weighted = root[None] * rows
+        R = jnp.linalg.qr(jnp.concatenate([weighted.conj().T, dropped]))[1]
+        # Found from R, the basis is accurate in every entry, however small.
+        basis = solve_triangular(R, weighted, trans="C").conj()
         for _ in range(2):  # once more, for what an uneven metric loses
             y = solve_triangular(R, self._operands(v)[1], trans="C")
-            v = _tree.sub(v, unravel(root * (Q[: len(root)] @ y)))
+            v = _tree.sub(v, unravel(root * (y @ basis)))
         return v
 
     def _in_metric(self, v: PyTree, step: Array, inverse: PyTree) -> PyTree:

@@ -41,6 +41,7 @@ class _Response(NamedTuple):
     Fz: PyTree
     sizes: PyTree
     changes: PyTree  # each row's largest
+    moves: PyTree  # each entry's largest, which a projection may have lengthened
     turn: Array  # 0 evaluates F at z itself, and each later turn is a probe
 
 
@@ -50,7 +51,11 @@ def check(vi: VI, point: Point, is_new: Array, overall: Overall, at_rest: Array)
     first_turn = jnp.where(is_new, jnp.int32(0), 1)
     largest_size = jnp.where(at_rest, negligible(overall) / scales.accuracy, 0)
     seen = _respond(vi, point, scales, first_turn, largest_size)
-    point, scales = point._replace(z=seen.z, Fz=seen.Fz), scales._replace(sizes=seen.sizes)
+    point, sizes = point._replace(z=seen.z, Fz=seen.Fz), seen.sizes
+    if not is_separable(vi.prox):  # a row that was probed by a longer move is judged by that
+        lent = jax.tree.map(jnp.minimum, _tree.scale(scales.weight, seen.moves), scales.spill)
+        sizes = _tree.maximum(sizes, _tree.scale(1 / scales.accuracy, lent))
+    scales = scales._replace(sizes=sizes)
     of_itself = _OF_ITSELF_SINGLE if _tree.is_single(seen.z) else _OF_ITSELF_DOUBLE
     allowed = _tree.add_scaled(
         _tree.scale(scales.weight, seen.changes), of_itself, _tree.magnitudes(seen.Fz)
@@ -110,8 +115,8 @@ def _respond(vi: VI, point: Point, scales: Scales, turn: Array, largest_size: Ar
         grown = lambda size, silent: jnp.where(grow & silent, _GROWTH * size, size)
         now = scales._replace(sizes=jax.tree.map(grown, seen.sizes, is_silent(seen)))
         z = _project(vi, _tree.add(seen.z, now.moves(seen.z, seen.turn)), now.sizes)
-        Fz = vi.F(z)
-        change = _discounted(vi, _tree.sub(Fz, seen.Fz), _tree.sub(z, seen.z), now)
+        Fz, moved = vi.F(z), _tree.magnitudes(_tree.sub(z, seen.z))
+        change = _discounted(vi, _tree.sub(Fz, seen.Fz), moved, now)
 
         def larger(old: Array, change: Array) -> Array:
             counts = jnp.isfinite(change) & ~centre & (~grow | (old == 0))
@@ -119,7 +124,8 @@ def _respond(vi: VI, point: Point, scales: Scales, turn: Array, largest_size: Ar
 
         changes = jax.tree.map(larger, seen.changes, change)
         z, Fz = _tree.where(centre, (z, Fz), (seen.z, seen.Fz))
-        return _Response(z, Fz, now.sizes, changes, seen.turn + 1)
+        return _Response(z, Fz, now.sizes, changes, _tree.maximum(seen.moves, moved), seen.turn + 1)
 
-    first = _Response(point.z, point.Fz, scales.sizes, _tree.zeros_like(scales.sizes), turn)
+    none = _tree.zeros_like(scales.sizes)
+    first = _Response(point.z, point.Fz, scales.sizes, none, none, turn)
     return lax.while_loop(going, probe, first)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from graal_jax import _tree
 from graal_jax._node import PyTree
 from graal_jax._solve.default import entries, whole
-from graal_jax._solve.tolerance import Point, Start, Verdict, slope, unit_residual
+from graal_jax._solve.tolerance import Pace, Point, Start, Verdict, slope, unit_residual
 from graal_jax._solvers.base import VI
 
 # How often small entries are tried as zeros. A solve at rest has no later chance, so it tries more.
@@ -41,13 +41,14 @@ class Default(NamedTuple):
     def nominates(self, measure: Array, step: Array, size: Array) -> Array:
         return measure * step <= 0.5 * size
 
-    def confirm(self, point: Point, needed: Array, at_rest: Array, drift: PyTree) -> Verdict:
-        """`drift` is how far each entry has moved while the point as a whole has been at rest.
+    def confirm(self, point: Point, needed: Array, pace: Pace) -> Verdict:
+        """Check the whole, and then each entry.
 
         An entry whose solution is zero never settles on its own scale. So if the iterate fails, it
         is tried with its smallest entries set to zero, and that point must pass the same checks.
         """
-        overall = whole.check(self.vi, self.start, point, needed, at_rest)
+        overall = whole.check(self.vi, self.start, point, needed, pace.at_rest)
+        at_rest = pace.at_rest | pace.has_levelled
         most_tries = 1 + jnp.where(at_rest, jnp.int32(_ZEROINGS_AT_REST), _ZEROINGS)
 
         def going(search: _Search) -> Array:
@@ -64,7 +65,7 @@ class Default(NamedTuple):
                 passed=_tree.every(jax.tree.map(lambda x: x <= 1, each.excess)),
                 point=each.point,
                 excess=jnp.where(first, excess, so_far.excess),
-                moving=jnp.where(first, entries.still_moving(each, drift), so_far.moving),
+                moving=jnp.where(first, entries.still_moving(each, pace.drift), so_far.moving),
                 num_evals=so_far.num_evals + each.num_evals,
             )
             lower = _largest_up_to(point.z, level) / _NEXT_ZEROING

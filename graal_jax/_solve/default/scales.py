@@ -13,8 +13,8 @@ from graal_jax._solve.default.whole import Overall
 # The relative accuracy of each entry, and the same at rest. One step size for all entries freezes a
 # weak one some way short of its solution, so this is looser than the accuracy of the whole.
 _SINGLE, _DOUBLE = (2e-5, 5e-4), (2e-9, 5e-8)
-# The error that a coupled prox may pass on to any entry, relative to |z|. In float32 that is 2 and 4
-# units in the last place, since more would hide an entry 10,000 times smaller than the largest.
+# The error that a coupled prox may pass on to any entry, relative to |z|. In float32 that is 2 and
+# 4 units in the last place, since more would hide an entry 10,000 times smaller than the largest.
 _SPILL_SINGLE, _SPILL_DOUBLE = (2.5e-7, 5e-7), (1e-10, 3e-9)
 _SLOPE_NOISE = 4  # a factor, for slopes from so few probes
 _WEIGHT_AT_REST = 4  # probes are this much shorter and count as much more, so that rounding passes

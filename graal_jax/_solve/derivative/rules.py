@@ -183,7 +183,12 @@ def _is_usable(task: Task, end: _End) -> Array:
     point, still = tolerance.Point(z, vi.F(z), end.step), _tree.zeros_like(_tree.magnitudes(z))
     # It has had all the steps that it will get, so it is judged as a point at rest.
     needed = end.budget & ~end.usable & (end.step > 0)
-    return end.usable | Default(vi, end.start).confirm(point, needed, needed, still).passed
+    return (
+        end.usable
+        | Default(vi, end.start)
+        .confirm(point, needed, tolerance.Pace(needed, needed, still))
+        .passed
+    )
 
 
 class _Instance:
