@@ -126,7 +126,13 @@ class _Call:
             rows, leaves = iter(instance), jax.tree.leaves(shared.fill(sharded))
             pairs = zip(leaves, self.parts.active, strict=True)
             args, kwargs = shared.structure.unflatten([next(rows) if on else x for x, on in pairs])
-            return self.fn(*args, **kwargs)
+            out = self.fn(*args, **kwargs)
+            for path, x in jax.tree.leaves_with_path(out):
+                if not hasattr(x, "dtype") and not isinstance(x, int | float | complex):
+                    raise TypeError(
+                        f"fn must return arrays, but result{jax.tree_util.keystr(path)} is {x!r}"
+                    )
+            return out
 
         row = lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype, weak_type=x.weak_type)
         staged = stage(one, shared.data, [row(jax.typeof(x)) for x in self.mapped])

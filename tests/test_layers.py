@@ -88,6 +88,41 @@ def test_second_derivatives_at_repeated_values(prox, values):
     )
 
 
+@pytest.mark.parametrize("rows", [4, 200])
+def test_second_derivative_of_a_wide_spectrum_is_right_or_nan(rows):
+    X, W, E = np.random.default_rng(0).normal(size=(3, rows, 4))
+    U, _, Vh = np.linalg.svd(X, full_matrices=False)
+
+    def in_numpy(X):
+        U, values, Vh = np.linalg.svd(X, full_matrices=False)
+        return np.sum(W * (U * np.maximum(values - 1, 0) @ Vh))
+
+    along = lambda s, X: jnp.sum(np.float32(W) * gj.prox.nuclear_norm()(X + s * np.float32(E)))
+    second = jax.jit(jax.grad(jax.grad(along)))
+    for largest in (5, 1000):
+        X, h = U * [largest, 3, 2, 0.3] @ Vh, 1e-3
+        expected = (in_numpy(X + h * E) - 2 * in_numpy(X) + in_numpy(X - h * E)) / h**2
+        expected = np.nan if (rows, largest) == (200, 1000) else expected
+        np.testing.assert_allclose(second(np.float32(0), np.float32(X)), expected, rtol=1e-2)
+
+
+def test_masking_in_a_second_derivative():
+    def loss(w, masked):
+        solve = lambda c: gj.solve(lambda z: c * z - w**2, 0.0, tol=1e-9, max_steps=500)
+        sol = jax.vmap(solve)(np.array([1.0, 0.0]))
+        return jnp.where(sol.converged | ~masked, sol.value, 0).sum()
+
+    second = jax.jit(jax.grad(jax.grad(loss)))
+    assert second(1.0, True) == pytest.approx(2) and np.isnan(second(1.0, False))
+
+
+def test_a_custom_vjp_of_the_data_alone_leaves_both_modes():
+    root = lambda c, b: gj.solve(lambda z: 2 * z - c - cube(b), 0.0, tol=1e-9).value
+    assert jax.jit(jax.jacfwd(root))(1.0, 2.0) == pytest.approx(0.5)
+    total = lambda b: jax.vmap(root, (None, 0))(1.0, b).sum()
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(np.array([1.0, 2.0])), [1.5, 6])
+
+
 def test_training_on_a_fixed_budget():
     A, b = monotone(0, shift=1)
 
@@ -178,6 +213,15 @@ def test_modules(make):
     np.testing.assert_allclose(fitted(z0), 5)
     assert type(fitted) is type(make(w)) and type(fitted.size) is int
     assert fitted.calls[...] == 7 if make is Cell else fitted.activation is jnp.abs
+
+
+def test_a_module_as_a_bound():
+    block = lambda w: Block(jnp.array(w), jnp.abs, 2)
+    F = lambda m: Block(m.weight - 2, None, None)
+    sol = gj.complementarity(F, block([0.0, 0.0]), upper=block([1.0, 3.0]), tol=1e-9)
+    np.testing.assert_allclose(sol.value.weight, [1, 2])
+    with pytest.raises(TypeError, match=r"result.activation is"):
+        gj.batch(block)(np.ones(2))
 
 
 def test_integers_outside_modules_are_still_unknowns():

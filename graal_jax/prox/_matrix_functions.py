@@ -16,6 +16,10 @@ from jax import Array, lax
 from graal_jax import _tree
 from graal_jax._inputs import full_precision
 
+# A matrix this tall is too dear to embed in a square one. Its Gram matrix squares the condition
+# number, so a second derivative is NaN where that would cost more than this share.
+_TALL, _MANY_ROWS, _GRAM_ERROR = 4, 128, 1e-4
+
 
 def adjoint(x: Array) -> Array:
     return jnp.conj(x.mT)
@@ -85,7 +89,27 @@ def _square_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return root, _sylvester(root, *tangents)
 
 
-def _shrink_by_equation(x: Array, level: Array) -> Array:
+def _shrink_by_embedding(x: Array, level: Array) -> Array:
+    """The Hermitian matrix with x off its diagonal has the singular values as eigenvalues."""
+    rows, columns = x.shape[-2:]
+    upper = jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(0, columns), (rows, 0)])
+    identity = jnp.broadcast_to(jnp.eye(rows + columns, dtype=x.dtype), upper.shape)
+    shifted = upper + adjoint(upper) - _tree.times(level, identity)
+    return 2 * clip_eigenvalues(shifted)[..., :rows, rows:]
+
+
+@jax.custom_jvp
+def _differentiable_if(condition: Array, x: Array) -> Array:
+    return x
+
+
+@_differentiable_if.defjvp
+def _differentiable_if_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    condition, x = primals
+    return x, jnp.where(condition, jnp.ones_like(x), jnp.full_like(x, jnp.nan)) * tangents[1]
+
+
+def _shrink_by_gram(x: Array, level: Array) -> Array:
     """`x - level * x / max(|x|, level)`, with `|x|` the square root of `x^H x`."""
     peak = lax.stop_gradient(jnp.maximum(_tree.largest(x), level))
     unit = _tree.ratio(1, peak, 1)
@@ -116,6 +140,13 @@ def _shrink_singular_values_jvp(primals: Any, tangents: Any) -> tuple[Array, Arr
         change += _tree.times(twist, core - adjoint(core))
         outside = _compose(turned - U @ core, _tree.ratio(kept, values), Vh)
         lowered = _compose(U, jnp.where(kept > 0, dlevel, 0), Vh)
-        by_equation = lambda *at: jax.jvp(_shrink_by_equation, at, tangents)[1]
         first = U @ change @ Vh + outside - lowered
-        return shrink_singular_values(*primals), first + _variation(by_equation, primals)
+        shrink, varied = _shrink_by_embedding, primals
+        if x.shape[-2] > max(_TALL * x.shape[-1], _MANY_ROWS):
+            accurate = _tree.eps(x) * _tree.largest(values) ** 2 <= _GRAM_ERROR * level**2
+            shrink, varied = (
+                _shrink_by_gram,
+                tuple(_differentiable_if(accurate, p) for p in primals),
+            )
+        by_equation = lambda *at: jax.jvp(shrink, at, tangents)[1]
+        return shrink_singular_values(*primals), first + _variation(by_equation, varied)

@@ -10,6 +10,7 @@ from jax import Array
 
 from graal_jax import _tree
 from graal_jax._inputs import broadcast_prefix, lists_to_arrays, spread
+from graal_jax._leaves import Unknowns
 from graal_jax._node import Conditions, PyTree, describe, not_negative, require, static
 from graal_jax.prox._base import ProxFn, Weighted, require_real
 
@@ -137,7 +138,7 @@ def box(lower: PyTree, upper: PyTree) -> ProxFn:
     [1.0, 0.0]
     """
     lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
-    return Box(lists_to_arrays(lower), lists_to_arrays(upper))
+    return Box(Unknowns(lower).start, Unknowns(upper).start)
 
 
 def linf_ball(radius: PyTree = 1.0) -> ProxFn:

@@ -53,16 +53,15 @@ def nan_unless(usable: Array, tangents: PyTree, p: PyTree, dp: PyTree) -> PyTree
     digest = lambda tree: _tree.total(
         jax.tree.map(jnp.real, _tree.multiply(_tree.noise(tree, 0), tree))
     )
-    asked = digest(dp)
     # Through this factor of one, a second derivative meets the NaN of the first.
     mark = digest(jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, jnp.zeros_like(x)), p))
-    one = 1 + (mark - lax.stop_gradient(mark))
+    asked = digest(dp) * (1 + (mark - lax.stop_gradient(mark)))
     spoil = lambda _, b: jnp.where(usable | (b == 0), jnp.zeros_like(b), jnp.full_like(b, jnp.nan))
 
     def leaf(x: Array) -> Array:
         if not _is_float(x):
             return x
         b = _tree.times(asked, jnp.ones(x.shape, x.dtype))
-        return x + lax.custom_linear_solve(lambda y: _tree.times(one, y), b, spoil, symmetric=True)
+        return x + lax.custom_linear_solve(lambda y: y, b, spoil, symmetric=True)
 
     return jax.tree.map(leaf, only_if(usable, tangents))

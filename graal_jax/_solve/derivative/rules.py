@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values, zero_from_primal
 from jax.extend.core import primitives
+from jax.interpreters import ad
 
 from graal_jax import _compile, _sharding, _tree
 from graal_jax._inputs import full_precision
@@ -128,15 +129,15 @@ def _needs_reverse_mode(task: Task, end: _End) -> bool:
     """Whether a derivative would pass through a `jax.custom_vjp`, which has no forward mode."""
     if not uses(task, primitives.custom_vjp_call_p):
         return False
-    varied = {i: x for i, x in enumerate(jax.tree.leaves(task)) if _varies(x)}
+    # Forward mode shows what it varies. Of other tracers, any may yet be differentiated.
+    traced = {i: x for i, x in enumerate(jax.tree.leaves(task)) if _varies(x)}
+    varied = {i: x for i, x in traced.items() if isinstance(x, ad.JVPTracer)} or traced
 
     def everything(point: PyTree, p: Changes) -> PyTree:
         vi = _problem(task, p)
         return vi.descend(point, vi.F(point), 1.0), _aux(task, p, point)
 
-    def linear(point: PyTree, p: Changes) -> PyTree:
-        return jax.linearize(everything, point, p)[1](point, p)
-
+    linear = lambda point, p: jax.linearize(everything, point, p)[1](point, p)
     try:
         with _sharding.as_automatic((task, end)):
             return uses(stage(linear, end.outputs[0], varied), primitives.custom_lin_p)
