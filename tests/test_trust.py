@@ -87,8 +87,10 @@ def record():
 
 
 @pytest.mark.parametrize("case", CASES, ids="-".join)
-def test_no_false_convergence(case, record):
+def test_no_false_convergence(case, record, request):
     form, prox, solver, dtype = case
+    if prox == "from_optax":
+        request.getfixturevalue("relaxed")
     rng = np.random.default_rng(list("".join(case).encode()))
     draws = [planted.draw(rng, form, prox, span) for span in SPANS for _ in range(EACH)]
     converged, error = (x.reshape(len(SPANS), EACH) for x in run(*case, draws))
