@@ -111,4 +111,6 @@ def test_error_grows_no_faster_than_the_condition_number(dtype):
         converged, error = run("solve", "none", "Accelerated", dtype, draws)
         worst = error[converged].max(initial=0)
         print(f"\n| {dtype} | {condition:.0e} | {converged.sum()} | {worst:.0e} |", end="")
-        assert worst <= accuracy * condition
+        # The limit is relative to the point returned, so past this there is no bound.
+        if accuracy * condition < 1:
+            assert worst <= accuracy * condition

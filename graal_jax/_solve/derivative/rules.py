@@ -184,12 +184,8 @@ def _is_usable(task: Task, end: _End) -> Array:
     point, still = tolerance.Point(z, vi.F(z), end.step), _tree.zeros_like(_tree.magnitudes(z))
     # It has had all the steps that it will get, so it is judged as a point at rest.
     needed = end.budget & ~end.usable & (end.step > 0)
-    return (
-        end.usable
-        | Default(vi, end.start)
-        .confirm(point, needed, tolerance.Pace(needed, needed, still))
-        .passed
-    )
+    pace = tolerance.Pace(at_rest=needed, has_levelled=needed, drift=still)
+    return end.usable | Default(vi, end.start).confirm(point, needed, pace).passed
 
 
 class _Instance:
@@ -223,20 +219,18 @@ def _tangent(task: Task, end: _End, changes: Changes) -> Outputs:
         return masking.nan_unless(at.usable, tangents, at.p, changes)
 
 
+def _floats(tree: PyTree) -> list[Array]:
+    return [x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.inexact)]
+
+
 def _gradients(task: Task, end: _End, wanted: tuple[Any, Outputs]) -> Changes:
     varied, cotangent = wanted
     with full_precision():
         at = _Instance(task, end, varied, reverse_only=True)
         of_point, of_aux = masking.only_if(at.usable, cotangent)
-        floats = lambda tree: [
-            x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.inexact)
-        ]
-        direct, through = jax.vjp(lambda *xs: floats(at.aux(*xs)), at.p, at.point)[1](
-            floats(of_aux)
-        )
+        pull = jax.vjp(lambda p, point: _floats(at.aux(p, point)), at.p, at.point)[1]
+        direct, through = pull(_floats(of_aux))
         gradients = _tree.add(direct, at.system.gradient(_tree.add(of_point, through)))
-        spoilt = ~at.usable & _tree.some([x != 0 for x in floats(cotangent)])
-        poison = lambda g: (
-            g + _tree.times(jnp.where(spoilt, jnp.nan, _tree.scalar(0, g)), jnp.ones_like(g))
-        )
+        spoilt = ~at.usable & _tree.some([x != 0 for x in _floats(cotangent)])
+        poison = lambda g: jnp.where(spoilt, jnp.full_like(g, jnp.nan), g)
         return jax.tree.map(poison, masking.only_if(at.sound, gradients))
