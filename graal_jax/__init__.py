@@ -7,7 +7,9 @@ from graal_jax._solve.api import solve
 from graal_jax._solve.solution import ConvergenceWarning, Solution, Status
 from graal_jax._solvers.accelerated import Accelerated
 from graal_jax._solvers.agraal import AGRAAL
+from graal_jax._solvers.auto import Auto
 from graal_jax._solvers.graal import GRAAL
+from graal_jax._solvers.interior import InteriorPoint
 from graal_jax._sparse import sparse_matrix
 
 __version__ = "0.1.0"
@@ -16,7 +18,9 @@ __all__ = [
     "AGRAAL",
     "GRAAL",
     "Accelerated",
+    "Auto",
     "ConvergenceWarning",
+    "InteriorPoint",
     "Solution",
     "Status",
     "baselines",

@@ -159,6 +159,11 @@ def noise(like: PyTree, seed: Any) -> PyTree:
     return jax.tree.unflatten(structure, out)
 
 
+def flat(tree: PyTree) -> Array:
+    """All entries along one axis, in the widest dtype."""
+    return ravel(tree)[0].ravel()
+
+
 def ravel(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     """All entries as one vector in the widest dtype, and the inverse. One leaf keeps its shape."""
     leaves, structure = jax.tree.flatten(tree)

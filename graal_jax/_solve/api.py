@@ -33,7 +33,7 @@ from graal_jax._solve.solution import ConvergenceWarning, Multipliers, Solution,
 from graal_jax._solve.task import Task
 from graal_jax._solvers.agraal import AGRAAL
 from graal_jax._solvers.base import Operator, Solver
-from graal_jax._staging import as_functions
+from graal_jax._staging import as_functions, has_rules
 from graal_jax.prox._base import ProxFn
 
 
@@ -118,7 +118,11 @@ def solve(
         constraints = Multipliers(inequalities, equalities)
         task = tasks.stage(F, unknowns, args, prox, constraints, solver, bool(has_aux))
         record = tasks.stage_record(history, unknowns) if callable(history) else None
-    program, data = _compile.split(_solve, z0, task, request, state, record)
+        # The compiled program keeps no custom derivative rule, so those must run now.
+        worker = None
+        if solver._differentiates and has_rules(task):
+            worker = task.opened().worker(_inputs.layout(z0, "z0"), state)
+    program, data = _compile.split(_solve, z0, task, worker, request, state, record)
     if eager:
         sol = program(*_compile.preload(data))
     else:
@@ -191,10 +195,13 @@ def _warn(message: str) -> None:
     warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
-def _solve(z0: PyTree, task: Task, request: _Request, state: State | None, record: Any) -> Solution:
+def _solve(
+    z0: PyTree, task: Task, worker: Solver | None, request: _Request, state: Any, record: Any
+) -> Solution:
     """The whole solve, with no derivative."""
     task, record, z0 = task.opened(), as_functions(record), _inputs.as_point(z0, "z0")
-    given, vi, solver, limits = task.given(), task.lifted(), task.solver, task.constraints
+    given, vi, limits = task.given(), task.lifted(), task.constraints
+    solver = worker or task.worker(z0, state)
     options = Options(
         request.tol,
         request.rtol,
@@ -205,11 +212,11 @@ def _solve(z0: PyTree, task: Task, request: _Request, state: State | None, recor
         None if limits is None else lambda point, tol: limits.hold(given, point[0], tol),
     )
     with _inputs.full_precision():
-        begin = lambda: loop.begin(vi, solver, z0 if limits is None else limits.start(given, z0))
+        begin = lambda: loop.begin(vi, solver, z0 if limits is None else limits.start(z0))
         if state is not None:
             _check_state(state, jax.eval_shape(begin))
         driver = loop.Driver(vi, solver, options, state or begin(), resumed=state is not None)
-        end, history, closing_evals = driver.run(all_hold((vi.prox, solver, request)))
+        end, history, closing_evals = driver.run(all_hold((vi.prox, task.solver, request)))
         last, converged = end.state, end.status == int(Status.CONVERGED)
         point = _tree.where(converged, end.best.z, last.z)
         z = task.primal(point)
@@ -227,9 +234,10 @@ def _solve(z0: PyTree, task: Task, request: _Request, state: State | None, recor
             best=task.primal(end.best.z),
             violation=None if limits is None else limits.violation(given, z),
             aux=None if task.aux is None else task.aux(z, *task.args),
+            solver=solver._name(),
             _least_residual=end.best.residual,
             _narrowed=jnp.array(False),
-            _advice=solver._advice(),
+            _advice=task.solver._advice(),
         )
 
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from graal_jax import _tree
 from graal_jax._inputs import call
-from graal_jax._node import Node, PyTree
+from graal_jax._node import Node, PyTree, static
 from graal_jax._solve.form import Setting
 from graal_jax._solve.solution import Multipliers
 from graal_jax._solve.tolerance import probes
@@ -50,14 +50,20 @@ class Constraints(Node):
 
     values: Callable[..., Multipliers]
     with_force: Callable[..., Any] | None  # staged too if a custom rule is part of it
+    layout: Any = static()  # of the multipliers: their structure, and their shapes and dtypes
 
     @classmethod
-    def staged(cls, functions: Multipliers, setting: Setting) -> tuple["Constraints", Multipliers]:
-        """The constraints, and the shapes of their multipliers."""
+    def staged(cls, functions: Multipliers, setting: Setting) -> "Constraints":
         values = setting.stage(lambda fns, z, args: _values(fns, z, args, setting), functions)
         y = values.result
         both = lambda fns, z, args, y: _with_force(lambda z: _values(fns, z, args, setting), z, y)
-        return cls(values, setting.stage(both, functions, y) if has_rules(values) else None), y
+        with_force = setting.stage(both, functions, y) if has_rules(values) else None
+        return cls(values, with_force, (jax.tree.structure(y), tuple(jax.tree.leaves(y))))
+
+    @property
+    def multipliers(self) -> Multipliers:
+        """Their shapes and dtypes."""
+        return jax.tree.unflatten(*self.layout)
 
     def lift(self, vi: VI) -> VI:
         """The problem in `(z, y)` with the operator `(F(z) + h'(z)^T y, -h(z))`."""
@@ -71,9 +77,8 @@ class Constraints(Node):
 
         return VI(operator, (), blocks((vi.prox, Multipliers(nonnegative()))))
 
-    def start(self, vi: VI, z0: PyTree) -> tuple[PyTree, Multipliers]:
-        shapes = jax.eval_shape(lambda z: self.values(z, *vi.args), z0)
-        return z0, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    def start(self, z0: PyTree) -> tuple[PyTree, Multipliers]:
+        return z0, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self.multipliers)
 
     def violation(self, vi: VI, z: PyTree) -> Array:
         return _tree.largest([_excess(self.values(z, *vi.args)), _tree.scalar(0, z)])

@@ -17,7 +17,7 @@ from graal_jax._node import Node, PyTree
 from graal_jax._solve import explicit, records, tolerance, watch
 from graal_jax._solve.default import Default
 from graal_jax._solve.solution import History, Status
-from graal_jax._solvers.base import VI, Solver
+from graal_jax._solvers.base import VI, Finding, Solver
 
 _RUNNING = -1
 
@@ -72,7 +72,7 @@ def _point(vi: VI, solver: Solver, inner: Any) -> tolerance.Point:
 
 
 def begin(vi: VI, solver: Solver, z0: PyTree) -> State:
-    inner = solver.init(vi.operator, z0, vi.args, prox=vi.prox)
+    inner = solver._init(vi, z0)
     point = _point(vi, solver, inner)
     at = lambda step: tolerance.slope(vi, point._replace(step=step))
     steps = jnp.stack([jnp.ones_like(point.step), point.step])
@@ -93,7 +93,8 @@ class Driver:
         self, vi: VI, solver: Solver, options: Options, state: State, resumed: bool
     ) -> None:
         self.vi, self.solver, self.options = vi, solver, options
-        self.entry, self.resumed = state, resumed
+        inner, self.step = solver._enter(vi, state.solver, resumed)
+        self.entry, self.resumed = state._replace(solver=inner), resumed
         self.rule: Default | explicit.Explicit = Default(euclidean(vi, solver), state.start)
         if options.tol is not None or options.rtol is not None:
             threshold = explicit.threshold(state.start, options.tol, options.rtol)
@@ -151,6 +152,13 @@ class Driver:
         reach = tolerance.default_accuracy(solver.z) * size
         return self.rule.nominates(measure, solver.step_size, reach) & (measure < state.retry)
 
+    def finding(self, solver: Any) -> Finding | None:
+        """A tolerance of zero asks for all the steps, at rest or not."""
+        found = self.solver._finding(solver)
+        if found is None or isinstance(self.rule, Default):
+            return found
+        return found._replace(at_rest=found.at_rest & self.has_positive_tolerance())
+
     def advance(self, carry: Carry, history: History | None) -> tuple[Carry, History | None]:
         state = carry.state
         # An instance of a batch that has ended must not hold up the others.
@@ -160,13 +168,14 @@ class Driver:
 
         def going(inner: tuple[Any, Array, Array]) -> Array:
             solver, steps, measure = inner
-            return (
-                (steps < until) & (solver.step_size > 0) & ~self.nominated(state, solver, measure)
-            )
+            pauses = self.nominated(state, solver, measure)
+            if (found := self.finding(solver)) is not None:
+                pauses |= found.at_rest | found.no_solution
+            return (steps < until) & (solver.step_size > 0) & ~pauses
 
         def step(inner: tuple[Any, Array, Array], history: Any, active: Any) -> tuple[Any, Any]:
             old, steps, _ = inner
-            new = self.solver.step(self.vi.operator, old, self.vi.args, prox=self.vi.prox)
+            new = self.step(old)
             measure = self.rule.measure(self.point(new))
             if history is not None:
                 residual = self.rule.residual(self.point(new), measure)
@@ -193,7 +202,8 @@ class Driver:
         state = state._replace(
             watch=_tree.where(due, seen, state.watch), retry=_tree.inf_where(due, state.retry)
         )
-        stuck &= due
+        found = self.finding(solver) or Finding(jnp.array(False), jnp.array(False))
+        stuck = (stuck & due) | found.at_rest
         overflowing = watch.keeps_overflowing(state.watch, solver)
 
         needed = self.nominated(state, solver, measure)
@@ -204,12 +214,13 @@ class Driver:
         state, verdict = self.examine(state, measure, alive & needed, stuck)
         renewed = watch.renew(state.watch, position, steps)
         state = state._replace(watch=_tree.where(stuck & verdict.moving, renewed, state.watch))
-        stuck &= ~verdict.moving
+        stuck &= ~verdict.moving | found.at_rest
 
         out_of_steps = steps >= self.limit
         broken = ~alive | (overflowing & (stuck | out_of_steps))
         outcomes = {
             Status.CONVERGED: verdict.passed,
+            Status.NO_SOLUTION: found.no_solution,
             Status.DIVERGED: diverged | (far_off & (broken | stuck)),
             Status.NONFINITE: broken,
             Status.STALLED: stuck,

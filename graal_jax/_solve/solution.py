@@ -28,6 +28,8 @@ class Status(enum.IntEnum):
     """The iterates, or the residual, ran off."""
     STALLED = 4
     """The iterates stopped moving, short of the tolerance."""
+    NO_SOLUTION = 5
+    """There is evidence that the problem is infeasible or unbounded."""
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -67,6 +69,7 @@ class Solution(Node):
         multipliers: `inequality` and `equality`, if there are such constraints.
         violation: The most by which one of those constraints fails at `value`, in its own units.
         aux: With `has_aux=True`, the auxiliary output at `value`. It is differentiable.
+        solver: The name of the solver that ran, which is how `Auto` tells its choice.
     """
 
     value: PyTree
@@ -82,6 +85,7 @@ class Solution(Node):
     best: PyTree = None
     violation: Any = None
     aux: PyTree = None
+    solver: str = static(default="")
     _least_residual: Any = None  # at `best`
     _narrowed: Any = False
     _advice: Advice = static(default=Advice())
@@ -114,12 +118,13 @@ class Solution(Node):
             Status.NONFINITE: self._not_finite,
             Status.DIVERGED: self._diverged,
             Status.STALLED: self._stalled,
+            Status.NO_SOLUTION: self._no_solution,
         }[status]
         text = explain(where, these)
         if status != Status.CONVERGED and self._has_grown(these):
             least = np.asarray(self._least_residual)[these].max()
             text += f" sol.best has residual {'at most ' * (these.size > 1)}{least:.3g}."
-        if status != Status.CONVERGED and self.violation is not None:
+        if status not in (Status.CONVERGED, Status.NO_SOLUTION) and self.violation is not None:
             worst = np.asarray(self.violation)[these].max()
             text += f" A constraint is violated by {worst:.3g}: check that all can hold." * bool(
                 worst > 0
@@ -161,6 +166,13 @@ class Solution(Node):
             f"exists, and that F is monotone, its sign included.{self._advice.if_unstable}"
         )
 
+    def _no_solution(self, where: str, these: np.ndarray) -> str:
+        return (
+            f"Found evidence that there is no solution {where}: F pushes without end in a "
+            "direction that nothing blocks. Either the constraints contradict each other, or the "
+            "problem is unbounded."
+        )
+
     def _stalled(self, where: str, these: np.ndarray) -> str:
         precision = (
             "use float64 (jax.config.update('jax_enable_x64', True), with float64 z0 and data)"
@@ -185,6 +197,7 @@ class Solution(Node):
         if self._is_known:
             one = self.status.ndim == 0
             fields += [f"status={Status(int(self.status)).name}"] if one else []
+            fields += [f"solver={self.solver}"]
             fields += [f"num_evals={brief(self.num_evals)}", f"message={self.message!r}"]
         return f"Solution({', '.join(fields)})"
 

@@ -35,6 +35,11 @@ class Task(Node):
         """The problem that the solver works on."""
         return self.given() if self.constraints is None else self.constraints.lift(self.given())
 
+    def worker(self, z: PyTree, state: Any) -> Solver:
+        """The solver that does the work, from points like `z` or from the driver's `state`."""
+        point = z if self.constraints is None else (z, self.constraints.multipliers)
+        return self.solver._for(self.lifted(), point, state and state.solver)
+
     def primal(self, point: PyTree) -> PyTree:
         """The z in a point of the lifted problem."""
         return point if self.constraints is None or point is None else point[0]
@@ -60,8 +65,8 @@ def stage(
             operator = form.operator(setting)
         limits, point = None, z
         if any(fn is not None for fn in constraints):
-            limits, y = Constraints.staged(constraints, setting)
-            point = (z, y)
+            limits = Constraints.staged(constraints, setting)
+            point = (z, limits.multipliers)
         aux = form.auxiliary(setting)
         return Task(
             operator, tuple(parts.data), staged(prox, z), limits, solver._staged(point), aux

@@ -1,7 +1,7 @@
 """The protocol that every solver follows."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,6 +12,7 @@ from graal_jax._node import Conditions, Node, PyTree, positive, require_scalar
 from graal_jax.prox._base import ProxFn, apply, residual, scaled
 
 Operator = Callable[..., PyTree]
+Step = Callable[[Any], Any]
 
 
 class VI(NamedTuple):
@@ -44,8 +45,15 @@ class VI(NamedTuple):
 class Advice(NamedTuple):
     """What a solver adds to the message of a solve that failed."""
 
-    if_slow: str = " Or try solver=gj.Accelerated()."
+    if_slow: str = " Or try solver=gj.Auto()."
     if_unstable: str = ""
+
+
+class Finding(NamedTuple):
+    """What a solver can tell sooner than the driver."""
+
+    at_rest: Array  # only rounding errors are left
+    no_solution: Array
 
 
 class SolverState(Node):
@@ -60,6 +68,8 @@ class SolverState(Node):
 
 class Solver(Node):
     """A method as an immutable pytree, for `solve` or for a loop of your own."""
+
+    _differentiates: ClassVar[bool] = False  # whether `_for` may take the derivative of F
 
     def init(
         self, F: Operator, z0: PyTree, args: tuple[Any, ...] = (), *, prox: ProxFn | None = None
@@ -82,6 +92,20 @@ class Solver(Node):
 
     def _step(self, vi: VI, state: Any) -> Any:
         raise NotImplementedError
+
+    def _for(self, vi: VI, z: PyTree, state: Any) -> "Solver":
+        """The solver that does the work on this problem, from points like `z` or from `state`."""
+        return self
+
+    def _enter(self, vi: VI, state: Any, resumed: bool) -> tuple[Any, Step]:
+        """The first state of a run of steps, and the step. A `resumed` state may have old data."""
+        return state, lambda state: self._step(vi, state)
+
+    def _finding(self, state: Any) -> Finding | None:
+        return None
+
+    def _name(self) -> str:
+        return type(self).__name__
 
     def _check(self, z0: PyTree) -> None:
         """Refuse options that do not suit this start, while their values are still known."""

@@ -12,6 +12,7 @@ from graal_jax import _tree
 from graal_jax._inputs import as_point, full_precision
 from graal_jax._node import Conditions, PyTree, is_traced
 from graal_jax.prox._base import Prox, ProxFn, act
+from graal_jax.prox._polyhedra import Polyhedron, free
 
 _FEW_ROWS = 16  # up to here, a factorisation in every step is worth a step size for each entry
 _SCALING_ROUNDS = 6
@@ -39,6 +40,10 @@ class Affine(Prox):
     def _apply(self, v: PyTree, step: Array) -> PyTree:
         rows, excess, unravel = self._operands(v)
         return _tree.sub(v, unravel(excess @ rows.conj()))
+
+    def _polyhedron(self, z: PyTree) -> Polyhedron:
+        rows = self._operands(z)[0]
+        return free(_tree.flat(z))._replace(rows=rows, levels=self.levels.astype(rows.dtype))
 
     def _pool(self, log_scale: PyTree) -> PyTree:
         return log_scale if len(self.rows) <= _FEW_ROWS else super()._pool(log_scale)

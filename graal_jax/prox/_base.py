@@ -11,8 +11,11 @@ from graal_jax import _tree
 from graal_jax._inputs import as_point, call, conform, full_precision
 from graal_jax._node import Node, PyTree
 from graal_jax._staging import stage_callable
+from graal_jax.prox._polyhedra import Polyhedron, free
 
 ProxFn = Callable[[PyTree, Any], PyTree]
+
+_LONG_STEP = 1e12
 
 
 class Prox(Node):
@@ -32,6 +35,14 @@ class Prox(Node):
 
     def _is_separable(self) -> bool:
         return False
+
+    def _polyhedron(self, z: PyTree) -> Polyhedron | None:
+        """g on the flattened z, if it is polyhedral."""
+        return None
+
+    def _penalty(self, z: PyTree) -> Array:
+        """g at a point of its domain, or NaN if that is not known."""
+        return _tree.scalar(0, z)
 
     def _residual(self, z: PyTree, push: PyTree, step: Array) -> PyTree:
         """`z - prox(z - push, step)`."""
@@ -94,6 +105,26 @@ def stage_whole(prox: ProxFn, z: PyTree) -> ProxFn:
 def is_separable(prox: ProxFn | None) -> bool:
     """Whether it is known to act on each entry alone."""
     return prox is None or (isinstance(prox, Prox) and prox._is_separable())
+
+
+def polyhedron(prox: ProxFn | None, z: PyTree) -> Polyhedron | None:
+    if prox is None:
+        return free(_tree.flat(z))
+    return prox._polyhedron(z) if isinstance(prox, Prox) else None
+
+
+def penalty(prox: ProxFn | None, z: PyTree) -> Array:
+    """g at a point of its domain, up to a constant. NaN if the prox does not tell."""
+    if prox is None:
+        return _tree.scalar(0, z)
+    return prox._penalty(z) if isinstance(prox, Prox) else zero_if_least(prox, z)
+
+
+def zero_if_least(prox: ProxFn, z: PyTree) -> Array:
+    """Only a minimiser of g stays put under a long step, and all minimisers have one value."""
+    moved = _tree.norm(_tree.sub(apply(prox, z, _LONG_STEP), z))
+    stays = moved <= _tree.eps(z) ** 0.75 * _tree.norm(z)
+    return jnp.where(stays, 0, jnp.full_like(moved, jnp.nan))
 
 
 def residual(prox: ProxFn | None, z: PyTree, push: PyTree, step: Any) -> PyTree:

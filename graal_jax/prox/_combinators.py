@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import optax
 from jax import Array
 
 from graal_jax import _tree
@@ -17,13 +18,17 @@ from graal_jax.prox._base import (
     is_diagonal,
     is_function,
     is_separable,
+    penalty,
+    polyhedron,
     pool,
     residual,
     rounding,
     scaled,
     stage_whole,
     staged,
+    zero_if_least,
 )
+from graal_jax.prox._polyhedra import Polyhedron, side_by_side
 
 
 def _is_block(x: Any) -> bool:
@@ -65,6 +70,15 @@ class Blocks(Prox):
     def _is_separable(self) -> bool:
         return all(map(is_separable, jax.tree.leaves(self.proxes, is_leaf=_is_block)))
 
+    def _polyhedron(self, z: PyTree) -> Polyhedron | None:
+        parts: list[Any] = []
+        wide = optax.tree.cast(z, _tree.real_dtype(z))
+        self._each(lambda prox, x: parts.append(polyhedron(prox, x)), wide)
+        return None if any(part is None for part in parts) else side_by_side(parts)
+
+    def _penalty(self, z: PyTree) -> Array:
+        return _tree.total(self._each(penalty, z, if_empty=lambda part: None))
+
     def _residual(self, z: PyTree, push: PyTree, step: Array) -> PyTree:
         return self._each(lambda prox, x, f: residual(prox, x, f, step), z, push)
 
@@ -92,6 +106,9 @@ class Conjugate(Prox):
 
     def _staged(self, z: PyTree) -> ProxFn:
         return self._replace(prox=staged(self.prox, z))
+
+    def _penalty(self, z: PyTree) -> Array:
+        return zero_if_least(self, z)
 
     def _moreau(self, dual: Callable[..., PyTree], v: PyTree, step: Array, scale: PyTree) -> PyTree:
         inverse = jax.tree.map(lambda s: 1 / s, scale)

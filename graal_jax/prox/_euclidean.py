@@ -11,7 +11,7 @@ from graal_jax import _tree
 from graal_jax._inputs import lists_to_arrays, spread
 from graal_jax._node import Conditions, PyTree, not_negative, static
 from graal_jax.prox._base import Prox, ProxFn, Weighted, require_real
-from graal_jax.prox._slices import Axes, along
+from graal_jax.prox._slices import Axes, along, slices
 
 
 class _Groups:
@@ -118,6 +118,16 @@ class GroupLasso(Weighted):
         weight = weight[self.groups] if weight.ndim else weight
         s = x if scale is None else _tree.ravel(scale)[0]
         return unravel(shrink(x, s, weight, _Groups.labelled(jnp.asarray(self.groups))))
+
+    def _penalty(self, z: PyTree) -> Array:
+        squares = _tree.flat(_tree.magnitudes(z)) ** 2
+        labels: Any = self.groups
+        if labels is None:
+            labels, weights = slices(z, self.weight, self.axis)
+        else:
+            weights = _tree.scalar(self.weight, z)
+        count = len(weights) if weights.ndim else squares.size
+        return jnp.sum(weights * jnp.sqrt(jax.ops.segment_sum(squares, labels.ravel(), count)))
 
 
 class SecondOrderCone(Prox):

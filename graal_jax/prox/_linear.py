@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -10,6 +11,7 @@ from graal_jax import _tree
 from graal_jax._inputs import lists_to_arrays, spread
 from graal_jax._node import Conditions, PyTree, require_scalar, static
 from graal_jax.prox._base import ProxFn, Weighted, act
+from graal_jax.prox._polyhedra import Polyhedron, free, slacks, together
 from graal_jax.prox._separable import positive_part
 
 
@@ -36,6 +38,15 @@ class Plane(Weighted):
 
     def _in_metric(self, v: PyTree, step: Array, inverse: PyTree) -> PyTree:
         return self._apply(v, step, inverse)
+
+    def _polyhedron(self, z: PyTree) -> Polyhedron:
+        row = _tree.flat(spread(self.normal, z, "normal"))
+        unit, shape = 1 / _tree.largest(row), free(row)
+        row, level = unit * row, unit * _tree.scalar(self.offset, z)
+        if self.half:
+            shape = together([shape, slacks(1, row.dtype)])
+            row = jnp.concatenate([row, jnp.ones(1, row.dtype)])
+        return shape._replace(rows=row[None], levels=level[None])
 
 
 def halfspace(normal: PyTree, offset: Any) -> ProxFn:

@@ -13,6 +13,7 @@ from graal_jax._inputs import broadcast_prefix, lists_to_arrays, spread
 from graal_jax._leaves import Unknowns
 from graal_jax._node import Conditions, PyTree, describe, not_negative, require, static
 from graal_jax.prox._base import ProxFn, Weighted, require_real
+from graal_jax.prox._polyhedra import Polyhedron, free, orthant, together
 
 
 def _pairs(a: PyTree, b: PyTree) -> list[tuple[Any, Any]]:
@@ -66,6 +67,10 @@ class Box(Separable):
         lower, upper = spread(self.lower, z, "lower"), spread(self.upper, z, "upper")
         return jax.tree.map(jnp.clip, push, _tree.sub(z, upper), _tree.sub(z, lower))
 
+    def _polyhedron(self, z: PyTree) -> Polyhedron:
+        lower, upper = spread(self.lower, z, "lower"), spread(self.upper, z, "upper")
+        return free(_tree.flat(z))._replace(lower=_tree.flat(lower), upper=_tree.flat(upper))
+
 
 class Nonnegative(Separable):
     def _residual(self, z: PyTree, push: PyTree, step: Array) -> PyTree:
@@ -75,6 +80,9 @@ class Nonnegative(Separable):
     def _apply(self, v: PyTree, step: Array, scale: PyTree = None) -> PyTree:
         require_real(v, "nonnegative")
         return jax.tree.map(positive_part, v)
+
+    def _polyhedron(self, z: PyTree) -> Polyhedron:
+        return orthant(_tree.flat(z))
 
 
 def positive_part(x: Array) -> Array:
@@ -122,6 +130,24 @@ class ElasticNet(Separable):
             if weight is not None:
                 push = jax.tree.map(part, z, push, _tree.scale(step, spread(weight, z, "weight")))
         return push
+
+    def _weights(self, z: PyTree) -> list[Array]:
+        return [_tree.flat(spread(0 if w is None else w, z, "weight")) for w in (self.l1, self.l2)]
+
+    def _polyhedron(self, z: PyTree) -> Polyhedron:
+        cost, curvature = self._weights(z)
+        if self.l1 is None:
+            return free(cost)._replace(curvature=curvature)
+        up, down = (orthant(cost, s)._replace(cost=cost, curvature=curvature) for s in (1, -1))
+        if self.nonnegative:
+            return up
+        # Both parts of an entry that costs nothing could grow without limit, so it keeps only one.
+        up = up._replace(lower=jnp.where(cost == 0, -up.upper, 0))
+        return together([up, down._replace(upper=jnp.where(cost == 0, 0, down.upper))])
+
+    def _penalty(self, z: PyTree) -> Array:
+        (l1, l2), size = self._weights(z), _tree.flat(_tree.magnitudes(z))
+        return jnp.sum(size * (l1 + l2 * size / 2))
 
 
 def nonnegative() -> ProxFn:

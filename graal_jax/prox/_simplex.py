@@ -13,7 +13,8 @@ from graal_jax import _tree
 from graal_jax._inputs import lists_to_arrays
 from graal_jax._node import Conditions, PyTree, not_negative, static
 from graal_jax.prox._base import ProxFn, Weighted, require_real
-from graal_jax.prox._slices import Axes, along
+from graal_jax.prox._polyhedra import Polyhedron, orthant, slacks, together, with_sums
+from graal_jax.prox._slices import Axes, along, slices
 
 _PAIRWISE = 16
 _SHORT = 1024
@@ -97,6 +98,9 @@ class Simplex(Weighted):
         require_real(v, "simplex")
         return along(_onto_simplex, v, scale, self.total, self.axis)
 
+    def _polyhedron(self, z: PyTree) -> Polyhedron:
+        return with_sums(orthant(_tree.flat(z)), *slices(z, self.total, self.axis))
+
 
 class L1Ball(Weighted):
     radius: Any
@@ -107,6 +111,11 @@ class L1Ball(Weighted):
 
     def _apply(self, v: PyTree, step: Array, scale: PyTree = None) -> PyTree:
         return along(_onto_l1_ball, v, scale, self.radius, self.axis)
+
+    def _polyhedron(self, z: PyTree) -> Polyhedron:
+        x, (labels, radii) = _tree.flat(z), slices(z, self.radius, self.axis)
+        shares = together([orthant(x), orthant(x, -1), slacks(len(radii), x.dtype)])
+        return with_sums(shares, np.r_[labels, labels, : len(radii)], radii)
 
 
 def simplex(total: Any = 1.0, *, axis: int | None = None) -> ProxFn:

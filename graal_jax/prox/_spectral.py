@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from graal_jax import _tree
@@ -38,6 +39,9 @@ class NuclearNorm(Prox):
             return shrink_singular_values(x, _tree.times(step, _tree.scalar(self.weight, x)))
 
         return jax.tree.map(shrink, v)
+
+    def _penalty(self, z: PyTree) -> Array:
+        return _tree.scalar(self.weight, z) * _tree.total(jax.tree.map(jnp.linalg.svdvals, z))
 
 
 def psd_cone() -> ProxFn:

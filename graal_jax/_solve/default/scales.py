@@ -1,6 +1,6 @@
 """The size of each entry, and the moves that are small beside it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,9 @@ _SINGLE, _DOUBLE = (2e-5, 5e-4), (2e-9, 5e-8)
 # The error that a coupled prox may pass on to any entry, relative to |z|. In float32 that is 2 and
 # 4 units in the last place, since more would hide an entry 10,000 times smaller than the largest.
 _SPILL_SINGLE, _SPILL_DOUBLE = (2.5e-7, 5e-7), (1e-10, 3e-9)
+# Real data has constants like 5e-17 where zero is meant. So in float64, an exact zero at rest has
+# this share of the largest entry as its size, which makes its tolerance 20 last places of that.
+_ZERO_AT_REST = 1e-7
 _SLOPE_NOISE = 4  # a factor, for slopes from so few probes
 _WEIGHT_AT_REST = 4  # probes are this much shorter and count as much more, so that rounding passes
 
@@ -41,7 +44,7 @@ class Scales(NamedTuple):
         )
         rooms = jax.tree.map(room, overall.slopes)
         return cls(
-            sizes=jax.tree.map(_size, z),
+            sizes=jax.tree.map(lambda x: _size(x, at_rest), z),
             accuracy=choose(_SINGLE, _DOUBLE),
             weight=jnp.where(at_rest, _WEIGHT_AT_REST, _tree.scalar(1, z)),
             spill=_tree.scale(choose(_SPILL_SINGLE, _SPILL_DOUBLE), rooms),
@@ -71,11 +74,14 @@ class Scales(NamedTuple):
         return jax.tree.map(leaf, z, self.sizes, _tree.noise(z, (turn + 1) // 2))
 
 
-def _size(x: Array) -> Array:
+def _size(x: Array, at_rest: Array) -> Array:
     """Magnitudes, but no less than the last place of the largest entry in the same array."""
     limits = jnp.finfo(x.dtype)
     least = float(limits.tiny / limits.eps**2)  # so that a probe does not underflow
-    return jnp.maximum(jnp.abs(x), jnp.maximum(_tree.eps(x) * _tree.largest(x), least))
+    share: Any = _tree.eps(x)
+    if not _tree.is_single(x):
+        share = jnp.where(at_rest & (x == 0), _ZERO_AT_REST, share)
+    return jnp.maximum(jnp.abs(x), jnp.maximum(share * _tree.largest(x), least))
 
 
 def over(residual: PyTree, allowed: PyTree) -> PyTree:

@@ -19,7 +19,7 @@ from graal_jax._solvers.accelerated.state import (
     AcceleratedState,
 )
 from graal_jax._solvers.agraal import AGRAAL, Iteration
-from graal_jax._solvers.base import VI, Advice, Solver
+from graal_jax._solvers.base import VI, Solver
 from graal_jax._tree import when
 
 _BASE = AGRAAL()
@@ -106,9 +106,6 @@ class Accelerated(Solver):
             momentum=momentum.begin(space, start, step)[0],
             basis=anderson.empty(z, self.memory),
         )
-
-    def _advice(self) -> Advice:
-        return Advice(if_slow="")
 
     def _position(self, state: State) -> PyTree:
         return state.z, state.base.z

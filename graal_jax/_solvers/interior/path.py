@@ -1,0 +1,166 @@
+"""One step along the central path: Mehrotra's predictor and corrector, with a line search.
+
+Each finite bound has a slack and a multiplier, lower bounds in row 0 and upper ones in row 1. The
+slacks are variables of their own, since `w - lower` cancels near a bound. All is scaled.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from graal_jax import _tree
+from graal_jax._solvers.interior.model import Model
+
+MEMORY = 5  # a step must beat the worst of this many merits
+_LEAST_FORCE = 1e-2  # on a bound at the start, as a share of the largest force or distance
+_BOLD, _CAUTIOUS = 0.995, 0.9  # how far towards the boundary a nearly full step goes, and another
+_SHORT = 1e-2  # a step shorter than this is tried again without the corrector
+_SAFE_CENTRING = 0.3  # the least in that second try
+_PULLED_CENTRING = 0.5  # the least under a pull, which has to fade before the barrier does
+_FEW_HALVINGS, _MANY_HALVINGS = 7, 30
+_LINEAR = 0.1  # G counts as linear while it leaves its model by less than this share of the gain
+_ARMIJO = 1e-4
+
+
+class Iterate(NamedTuple):
+    w: Array
+    slack: Array  # 1 where there is no bound
+    dual: Array  # 0 where there is no bound
+
+    def plus(self, length: Array, direction: "Iterate") -> "Iterate":
+        return _tree.add_scaled(self, length, direction)
+
+
+class Outcome(NamedTuple):
+    iterate: Iterate
+    direction: Array  # of w
+    length: Array
+    merit: Array  # without the pull
+    num_evals: Array
+
+
+def _bounded(model: Model) -> Array:
+    return jnp.isfinite(jnp.stack([model.lower, model.upper])) & (model.lower < model.upper)[None]
+
+
+def begin(model: Model, w: Array, G: Array, size: Array, residual: Array) -> tuple[Iterate, Array]:
+    """A centred start at about `size` from the bounds, and a pull as strong as the forces there."""
+    bounded = _bounded(model)
+    slack = jnp.where(bounded, jnp.stack([w - model.lower, model.upper - w]), 1)
+    slack = jnp.maximum(slack, _tree.eps(w) * size)
+    largest = _tree.largest(jnp.where(model.lower < model.upper, G, 0))
+    force = jnp.maximum(residual, _LEAST_FORCE * jnp.maximum(largest, size))
+    dual = jnp.where(bounded, force * (size / slack), 0)
+    return Iterate(w, slack, dual), jnp.maximum(force / size, 1)
+
+
+class Path:
+    """The step from `at`, where the operator is G. A `pull` adds `pull * (w - at.w)` to G."""
+
+    def __init__(self, model: Model, at: Iterate, G: Array, pull: Array, size: Array) -> None:
+        self.model, self.at, self.G, self.pull, self.size = model, at, G, pull, size
+        self.bounded, self.fixed = _bounded(model), model.lower >= model.upper
+        self.count = jnp.maximum(jnp.sum(self.bounded.astype(G.dtype)), 1)
+        self.diagonal = _both(at.dual / at.slack) + pull
+
+    def force(self, target: Array) -> Array:
+        """The right-hand side for the step that takes `slack * dual` to `target`."""
+        return jnp.where(self.fixed, 0, _net(self._per_slack(target)) - self.G)
+
+    def _per_slack(self, x: Array) -> Array:
+        return jnp.where(self.bounded, x / self.at.slack, 0)
+
+    def direction(self, dw: Array, target: Array) -> Iterate:
+        slack = jnp.where(self.bounded, jnp.stack([dw, -dw]), 0)
+        return Iterate(dw, slack, self._per_slack(target - self.at.dual * slack) - self.at.dual)
+
+    def _falls(self, direction: Iterate) -> tuple[Array, Array]:
+        """The share of each slack and each multiplier that a whole step takes away."""
+        return -direction.slack / self.at.slack, -_tree.ratio(direction.dual, self.at.dual)
+
+    def _room(self, direction: Iterate) -> Array:
+        """The length at which the step reaches the boundary."""
+        return 1 / jnp.max(jnp.maximum(*self._falls(direction)), initial=_tree.eps(self.G))
+
+    def sides(self, predictor: Iterate) -> Array:
+        """Tapia's guess at the active bounds: -1 for a lower one, 1 for an upper one, else 0."""
+        of_slack, of_dual = self._falls(predictor)
+        active = self.bounded & (of_slack > of_dual)
+        return jnp.where(active[0] | self.fixed, -1, active[1].astype(jnp.int8))
+
+    def _gap(self, point: Iterate) -> Array:
+        return jnp.sum(point.slack * point.dual) / self.count
+
+    def merit(self, point: Iterate, G: Array) -> Array:
+        unbalanced = _tree.norm(jnp.where(self.fixed, 0, G - _net(point.dual)))
+        return unbalanced + self._gap(point) * jnp.sqrt(self.count) / self.size
+
+    def step(
+        self,
+        solve: Callable[[Array], Array],
+        predictor: Iterate,
+        operator: Callable[[Array], Array],
+        merits: tuple[Array, Array],
+    ) -> Outcome:
+        """`merits` are the present one, and the one that the new point has to beat."""
+        gap, reach = self._gap(self.at), jnp.minimum(self._room(predictor), 1)
+        kept = _tree.ratio(self._gap(self.at.plus(reach, predictor)), gap)
+        # With few bounds the gap can collapse in a short step, which leaves the residual behind.
+        centring = jnp.minimum(jnp.maximum(kept, 1 - reach), 1) ** 3
+        centring = jnp.where(self.pull > 0, jnp.maximum(centring, _PULLED_CENTRING), centring)
+        corrected = centring * gap - predictor.slack * predictor.dual
+        safe = jnp.maximum(centring, _SAFE_CENTRING) * gap
+        first_turn = jnp.where(gap > 0, jnp.int32(0), 1)  # without bounds the two are the same
+
+        def attempt(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
+            turn, so_far = carry
+            target = jnp.where(turn == 0, corrected, safe)
+            force = self.force(target)
+            direction = self.direction(solve(force), target)
+            halvings = jnp.where(turn == 0, jnp.int32(_FEW_HALVINGS), _MANY_HALVINGS)
+            new = self._search(direction, force, operator, merits, halvings)
+            return turn + 1, new._replace(num_evals=so_far.num_evals + new.num_evals)
+
+        going = lambda carry: (carry[0] < 2) & (carry[1].length < _SHORT)
+        nothing = Outcome(self.at, predictor.w, jnp.zeros_like(gap), merits[0], jnp.int32(0))
+        return lax.while_loop(going, attempt, (first_turn, nothing))[1]
+
+    def _search(
+        self,
+        direction: Iterate,
+        force: Array,
+        operator: Callable[[Array], Array],
+        merits: tuple[Array, Array],
+        halvings: Array,
+    ) -> Outcome:
+        (now, worst), room = merits, self._room(direction)
+        longest = jnp.minimum(jnp.where(room > _CAUTIOUS, _BOLD * room, _CAUTIOUS * room), 1)
+        slope = force - self.diagonal * direction.w  # of G along the step, by the model
+
+        def trial(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, _, length, _ = carry
+            length = jnp.where(count == 0, length, length / 2)
+            point = self.at.plus(length, direction)
+            G = operator(point.w)
+            bend = _tree.norm(jnp.where(self.fixed, 0, G - self.G - length * slope))
+            pulled = self.merit(point, G + self.pull * length * direction.w)
+            good = (bend <= _LINEAR * length * now) | (pulled <= worst - _ARMIJO * length * now)
+            return count + 1, good, length, G
+
+        going = lambda carry: ~carry[1] & (carry[0] < halvings) & (carry[2] > 0)
+        longest = jnp.where(_tree.all_finite(direction), longest, 0)
+        first: tuple[Array, ...] = (jnp.int32(0), jnp.array(False), longest, self.G)
+        count, good, length, G = lax.while_loop(going, trial, first)
+        point = _tree.where(good, self.at.plus(length, direction), self.at)
+        merit = jnp.where(good, self.merit(point, G), now)
+        return Outcome(point, direction.w, jnp.where(good, length, 0), merit, count)
+
+
+def _both(x: Array) -> Array:
+    return x[0] + x[1]
+
+
+def _net(x: Array) -> Array:
+    return x[0] - x[1]

@@ -1,0 +1,125 @@
+"""Decide what follows a step.
+
+Newton steps on a face go on while each halves the residual. Otherwise a path is followed, and
+Newton's step is tried again when the active bounds have settled. A path that gets nowhere gives
+way to another from a different start. Every second one has a pull, and those alternate with ever
+longer stretches of aGRAAL steps.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from graal_jax import _tree
+from graal_jax._solvers.interior.box_form import BoxForm
+from graal_jax._solvers.interior.path import Outcome
+from graal_jax._solvers.interior.state import FACE, FALLBACK, LAUNCH, PATH, Attempt, InteriorState
+
+_NEWTON_GAIN = 0.5
+_WORTH_ANOTHER_TRY = 0.1  # of the merit at which Newton's step last failed
+_PATH_GAIN = 0.8
+_PATIENCE, _PULLED_PATIENCE = 6, 16
+_JAMMED, _BLOCKED = 1e-2, 1e-6  # lengths of steps that use up patience faster
+# After a step shorter than the first of these the pull grows, and after one above the second it
+# fades, at most by the factor.
+_PULL_FAILED, _PULL_WORKED, _PULL_FACTOR = 0.1, 0.3, 10
+# A first path that has gone this many times its size, and slowed down, began too near the bounds.
+_OUTGROWN, _SLOW, _REGROWN = 100, 0.2, (10, 1e3)
+_AT_FLOOR, _NEAR_FLOOR = 4, 500  # times the largest rounding error
+_CURVED_PUSH = 3  # a curved G is pushed further than its model suggests
+_PUSHES = (1, 1, 1, 10, 1, 0.1, 10, 100)  # for each attempt in turn, to vary the starts
+_FIRST_FALLBACK, _FIRST_STRETCH, _MOST_DOUBLINGS = 5, 200, 20
+
+
+class Review(NamedTuple):
+    """What a step found, in the scaled norm."""
+
+    before: Array  # the merit of the best point
+    after: Array  # and of the step's candidate
+    residual: Array  # the largest entry of the better one's residual
+    floor: Array  # the largest rounding error in G, or zero if that is not known
+    sides: Array
+
+
+def record(attempt: Attempt, outcome: Outcome) -> Attempt:
+    """The attempt after a step along its path."""
+    length, pull = outcome.length, attempt.pull
+    factor = jnp.where(length > _PULL_WORKED, jnp.maximum(1 - length, 1 / _PULL_FACTOR), 1)
+    pull *= jnp.where(length < _PULL_FAILED, _PULL_FACTOR, factor)
+    gained = outcome.merit < _PATH_GAIN * attempt.least_merit
+    faded = pull < attempt.least_pull / 2
+    lost = (length < _JAMMED).astype(jnp.int32) + _PATIENCE * (length < _BLOCKED).astype(jnp.int32)
+    return attempt._replace(
+        iterate=outcome.iterate,
+        pull=jnp.where(pull < _tree.eps(pull), 0, pull),
+        least_pull=jnp.where(faded, pull, attempt.least_pull),
+        least_merit=jnp.where(gained, outcome.merit, attempt.least_merit),
+        idle=jnp.where(gained | faded, 0, attempt.idle + 1) + jnp.where(pull > 0, 0, lost),
+    )
+
+
+def is_pulled(attempt: Attempt) -> Array:
+    return (attempt.number > 0) & (attempt.number % 2 == 0)
+
+
+def _is_at_rest(review: Review, newton_failed: Array, has_begun: Array, spent: Array) -> Array:
+    """The more has been tried in vain, the more of the residual is put down to rounding."""
+    return (
+        (newton_failed & (review.before == 0))
+        | (newton_failed & has_begun & (review.residual <= _AT_FLOOR * review.floor))
+        | (spent & (review.residual <= _NEAR_FLOOR * review.floor))
+    )
+
+
+def advance(
+    form: BoxForm, state: InteriorState, review: Review, length: Array, is_affine: bool
+) -> InteriorState:
+    """After a factorisation. `length` is that of the step, if it was along the path."""
+    attempt, columns, on_face = state.attempt, state.scaling.columns, state.phase == FACE
+    newton_failed = on_face & ~(review.after < _NEWTON_GAIN * review.before)
+    settled = jnp.all(review.sides == attempt.sides) & (state.phase == PATH)
+    promising = review.after < jnp.minimum(review.before, _WORTH_ANOTHER_TRY * state.tried)
+    to_face = jnp.where(on_face, ~newton_failed, settled & promising)
+
+    gone = _tree.largest(attempt.iterate.w - attempt.launch / columns)
+    first = newton_failed & ~attempt.has_begun
+    outgrown = ~on_face & (attempt.number == 0) & (length < _SLOW) & (attempt.idle > 1)
+    outgrown &= gone > _OUTGROWN * attempt.size
+    patience = jnp.where(is_pulled(attempt), jnp.int32(_PULLED_PATIENCE), _PATIENCE)
+    spent = ~on_face & (attempt.idle >= patience)
+    number = jnp.where(spent, jnp.maximum(attempt.number, 1) + 1, attempt.number)
+    number = jnp.where(outgrown, 1, number)
+    resting = spent & (number >= _FIRST_FALLBACK) & (number % 2 == 1)
+
+    reach = jnp.where(first, review.residual * (1 if is_affine else _CURVED_PUSH), state.reach)
+    regrown = _REGROWN[0] * jnp.minimum(gone, _REGROWN[1] * attempt.size)
+    phase = jnp.where(to_face, jnp.int32(FACE), PATH)
+    doublings = jnp.minimum(jnp.maximum(number - _FIRST_FALLBACK, 0) // 2, _MOST_DOUBLINGS)
+    state = state._replace(
+        phase=phase,
+        reach=reach,
+        attempt=attempt._replace(number=number, sides=review.sides),
+        tried=jnp.where(newton_failed, jnp.minimum(review.before, review.after), state.tried),
+        left=_FIRST_STRETCH << doublings,
+        at_rest=_is_at_rest(review, newton_failed, attempt.has_begun, spent),
+    )
+    new = relaunch(form, state, is_affine, jnp.where(outgrown, regrown, 0))
+    new = new._replace(phase=jnp.where(resting, FALLBACK, new.phase))
+    return _tree.where(first | outgrown | spent, new, state)
+
+
+def relaunch(form: BoxForm, state: InteriorState, is_affine: bool, size: Array) -> InteriorState:
+    """Choose the start of the attempt, at the scaled distance `size` if that is not zero."""
+    number, columns = state.attempt.number, state.scaling.columns
+    base = jnp.where((number == 0) | (number % 4 == 2), state.w, state.origin.w)
+    push = jnp.asarray(np.array(_PUSHES, base.dtype))[number % len(_PUSHES)]
+    distance = jnp.where(size > 0, size, push * state.reach) * columns
+    if not is_affine:  # where the model has misled, the user's own units are the better guide
+        distance = jnp.where(number > 1, push * jnp.maximum(jnp.abs(base), 1), distance)
+    return state._replace(
+        phase=jnp.int32(LAUNCH),
+        attempt=state.attempt._replace(base=base, launch=form.inside(base, distance)),
+        tried=jnp.full_like(state.tried, jnp.inf),
+    )

@@ -1,0 +1,180 @@
+"""The solver: what it takes, and how it begins."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from graal_jax import _tree
+from graal_jax._node import PyTree
+from graal_jax._solvers import first_step, jacobian
+from graal_jax._solvers.agraal import AGRAAL, Iteration
+from graal_jax._solvers.base import VI, Advice, Finding, Solver, Step
+from graal_jax._solvers.interior import path
+from graal_jax._solvers.interior.box_form import BoxForm, Sample
+from graal_jax._solvers.interior.model import Scaling
+from graal_jax._solvers.interior.state import FACE, Attempt, InteriorState
+from graal_jax._solvers.interior.stepper import Stepper
+from graal_jax._solvers.metric import Euclidean
+from graal_jax.prox._base import polyhedron
+
+LARGEST = 8192  # the order of the matrix, which then takes 512 MB in float64
+_SAME = 100  # units in the last place, by which two programs may differ on one problem
+State = InteriorState
+
+
+class InteriorPoint(Solver):
+    """A primal-dual interior point method, with the dense Jacobian of F from autodiff.
+
+    It is for small and medium problems, however badly scaled, and often solves those that are not
+    monotone. A step is one LU factorisation, and a solve typically takes 5 to 20. The result is
+    exactly on its active bounds. Where it makes no progress it takes aGRAAL steps, so it converges
+    whenever aGRAAL does. An infeasible or unbounded problem ends as `Status.NO_SOLUTION`.
+
+    It takes `inequalities`, `equalities` (nonlinear ones too), and the proxes `nonnegative`, `box`,
+    `linf_ball`, `l1`, `elastic_net`, `squared_l2`, `simplex`, `l1_ball`, `halfspace`, `hyperplane`,
+    `affine` and `blocks` of those. With none it is a safeguarded Newton method. z must be real, and
+    the matrix has at most 8,192 rows: one for each unknown and each constraint, and a second for an
+    unknown under an l1 term or ball.
+
+    >>> F = lambda z: jnp.array([[1e4, 1.0], [-1.0, 1e-4]]) @ z + jnp.array([-2e4, 3.0])
+    >>> gj.complementarity(F, [0, 0], solver=gj.InteriorPoint()).value.round(3).tolist()
+    [2.0, 0.0]
+    """
+
+    _differentiates = True
+
+    def _for(self, vi: VI, z: PyTree, state: Any) -> Solver:
+        found = prepared(vi, z)
+        if isinstance(found, str):
+            raise ValueError(
+                f"InteriorPoint {found}. Use solver=gj.Auto(), which picks a first-order solver "
+                "such as gj.Accelerated() for this problem."
+            )
+        return found
+
+    def _advice(self) -> Advice:
+        return Advice(if_slow=" Another start may help.")
+
+    def _init(self, vi: VI, z0: PyTree) -> State:
+        return self._for(vi, z0, None)._init(vi, z0)
+
+    def _step(self, vi: VI, state: State) -> State:
+        state, step = self._for(vi, state.z, None)._enter(vi, state, resumed=False)
+        return step(state)
+
+
+def order(vi: VI, z: PyTree) -> int | None:
+    """The order of the matrix, or None if g is not polyhedral."""
+    sizes: list[int | None] = []
+
+    def measure(z: PyTree) -> None:
+        shape = polyhedron(vi.prox, z)
+        sizes.append(None if shape is None else len(shape.owner) + len(shape.levels))
+
+    jax.eval_shape(measure, z)
+    return sizes[0]
+
+
+def prepared(vi: VI, z: PyTree) -> Solver | str:
+    """The solver for points like z, or what stands in the way."""
+    if any(jnp.iscomplexobj(x) for x in jax.tree.leaves(z)):
+        return "needs real unknowns"
+    size = _tree.size(z) if _tree.size(z) > LARGEST else order(vi, z)
+    if size is None:
+        return "needs a polyhedral built-in prox, such as bounds, simplices or an l1 term"
+    if size > LARGEST:
+        return f"factorises a dense matrix of order {LARGEST:,} at most, and this has {size:,}"
+    slope = jacobian.staged(vi, z)
+    return "needs the derivative of F, and JAX has none" if slope is None else _Prepared(slope)
+
+
+class _Prepared(Solver):
+    jacobian: jacobian.Jacobian
+
+    def _name(self) -> str:
+        return InteriorPoint.__name__
+
+    def _position(self, state: State) -> PyTree:
+        return state.z, state.fallback.z
+
+    def _finding(self, state: State) -> Finding:
+        return Finding(state.at_rest, state.no_solution)
+
+    def _init(self, vi: VI, z0: PyTree) -> State:
+        form = BoxForm(vi, z0)
+        start, count = _start(form, vi.into_domain(z0))
+        z, Fz = map(form.unravel, (form.entries(start.w), start.Fz))
+        zero, no, none = _tree.scalar(0, z), jnp.array(False), jnp.int32(0)
+        step = first_step.begin(Euclidean(vi.prox), z, Fz).trial
+        ones, pairs = jnp.ones_like(start.w), jnp.ones((2, start.w.size), zero.dtype)
+        attempt = Attempt(
+            number=none,
+            has_begun=no,
+            base=start.w,
+            launch=start.w,
+            size=zero + 1,
+            iterate=path.Iterate(start.w, pairs, 0 * pairs),
+            sides=jnp.zeros(start.w.size, jnp.int8),
+            pull=zero,
+            least_pull=zero,
+            merits=jnp.zeros(path.MEMORY, zero.dtype),
+            least_merit=zero,
+            idle=none,
+        )
+        counts = {"num_evals": none, "num_rejected": none}
+        return State(
+            z=z,
+            Fz=Fz,
+            step_size=step,
+            num_evals=count,
+            num_rejected=none,
+            w=start.w,
+            G=start.G,
+            phase=jnp.int32(FACE),
+            scaling=Scaling(ones, ones),
+            origin=start,
+            reach=zero,
+            attempt=attempt,
+            tried=zero,
+            fallback=Iteration.of(AGRAAL(), vi.prox, z).begin(z, step, Fz=Fz, **counts),
+            left=none,
+            at_rest=no,
+            no_solution=no,
+            signature=jnp.stack([form.lower, form.upper, form.of_g(_tree.noise(ones, 0))]),
+        )
+
+    def _enter(self, vi: VI, state: State, resumed: bool) -> tuple[State, Step]:
+        spent: Any = _tree.size(state.z) if self.jacobian.is_constant else 0
+        if resumed:  # on new data the path is worthless, but its best point is a warm start
+            fresh = self._init(vi, state.z)
+            spent += fresh.num_evals
+            fresh = fresh._replace(num_evals=state.num_evals, num_rejected=state.num_rejected)
+            goes_on = _is_same_problem(state, fresh) & ~state.at_rest & ~state.no_solution
+            state = _tree.where(goes_on, state, fresh)
+        return state._replace(num_evals=state.num_evals + spent), Stepper(
+            vi, self.jacobian, state.z
+        )
+
+
+def _start(form: BoxForm, z: PyTree) -> tuple[Sample, Array]:
+    """At z, or further in if F is not finite there, as on the bound of a logarithm."""
+    edge = form.lift(z, _tree.zeros_like(z))
+    inside = form.inside(edge.w, jnp.ones_like(edge.w))
+
+    def evaluate(carry: tuple[Array, Sample]) -> tuple[Array, Sample]:
+        return carry[0] + 1, form.evaluate(jnp.where(carry[0] == 0, edge.w, inside))
+
+    again = lambda carry: (carry[0] == 0) | ((carry[0] == 1) & ~_tree.all_finite(carry[1].G))
+    count, found = lax.while_loop(again, evaluate, (jnp.int32(0), edge))
+    return form.lift(*map(form.unravel, (form.entries(found.w), found.Fz))), count
+
+
+def _is_same_problem(old: State, new: State) -> Array:
+    rows, columns = old.scaling
+    size = _tree.largest([old.w / columns, old.G * rows])
+    close = functools.partial(jnp.allclose, rtol=_SAME * _tree.eps(old.w), atol=0)
+    change = _tree.largest(_tree.sub(new.Fz, old.Fz)) * jnp.max(rows, initial=0)
+    return close(old.signature, new.signature) & (change <= _SAME * _tree.eps(old.w) * size)

@@ -1,0 +1,49 @@
+"""What `InteriorPoint` keeps between steps."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from graal_jax._solvers.agraal import AGRAALState
+from graal_jax._solvers.base import SolverState
+from graal_jax._solvers.interior.box_form import Sample
+from graal_jax._solvers.interior.model import Scaling
+from graal_jax._solvers.interior.path import Iterate
+
+# The next step: Newton's from the best point, a path's first or a later one, or aGRAAL's.
+FACE, LAUNCH, PATH, FALLBACK = range(4)
+
+
+class Attempt(NamedTuple):
+    """One run along a central path."""
+
+    number: Array
+    has_begun: Array
+    base: Array  # the w that it was pushed away from
+    launch: Array  # the w where it begins
+    size: Array  # the scaled distance between those two
+    iterate: Iterate
+    sides: Array  # its last guess at the active bounds
+    pull: Array  # the weight of a proximal term, which makes G more monotone
+    least_pull: Array
+    merits: Array  # of its last few iterates
+    least_merit: Array
+    idle: Array  # steps without progress
+
+
+class InteriorState(SolverState):
+    """`z` is the best point so far. It is exactly on the bounds that look active."""
+
+    w: Array  # z in the box form
+    G: Array
+    phase: Array
+    scaling: Scaling
+    origin: Sample  # where the solve began, or where aGRAAL last handed back
+    reach: Array  # the scaled residual from which the first path set out
+    attempt: Attempt
+    tried: Array  # the merit at which Newton's step last failed
+    fallback: AGRAALState  # the run that the guarantee rests on
+    left: Array  # steps to the end of its stretch
+    at_rest: Array
+    no_solution: Array
+    signature: Array  # of g, to notice a new one in a continued solve

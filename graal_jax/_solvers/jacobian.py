@@ -1,0 +1,75 @@
+"""The dense Jacobian of F, in whichever mode F can be differentiated."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import primitives
+from jax.interpreters import partial_eval
+
+from graal_jax import _tree
+from graal_jax._inputs import full_precision
+from graal_jax._node import Node, PyTree, static
+from graal_jax._solvers.base import VI
+from graal_jax._staging import Staged, stage, uses
+
+_ENTRIES_AT_ONCE = 2**25  # in the largest array of F, times the columns that are taken together
+
+
+class Jacobian(Node):
+    at: Callable[[Array], Array]  # of the flattened z
+    is_constant: bool = static()  # as for an affine F, but also for one that is flat or has jumps
+
+
+def staged(vi: VI, z: PyTree) -> Jacobian | None:
+    """For points with the shapes and dtypes of `z`. None if F has no derivative."""
+    x = jax.ShapeDtypeStruct((_tree.size(z),), _tree.real_dtype(z))
+
+    def F(x: Array) -> Array:
+        unravel = _tree.ravel(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), z))[1]
+        return _tree.flat(vi.F(unravel(x)))
+
+    with full_precision():
+        plain = stage(F, x)
+        # A callback may have a derivative rule, but none for batches.
+        for width in (max(_ENTRIES_AT_ONCE // max(_largest_array(plain), 1), 1), None):
+            for mode in (_by_columns, _by_rows):
+                try:
+                    at = stage(lambda x, mode=mode, width=width: mode(F, x, width), x)
+                except Exception:  # the type depends on the operation that has no rule
+                    continue
+                if not uses(at, primitives.custom_lin_p):
+                    return Jacobian(at, not _reads_last_input(at))
+    return None
+
+
+def _on_unit_vectors(product: Callable[[Array], Array], x: Array, width: int | None) -> Array:
+    units = jnp.eye(x.size, dtype=x.dtype)
+    if width is not None and width >= x.size:
+        return jax.vmap(product)(units)
+    return lax.map(product, units, batch_size=width)
+
+
+def _by_columns(F: Callable[[Array], Array], x: Array, width: int | None) -> Array:
+    return _on_unit_vectors(jax.linearize(F, x)[1], x, width).T
+
+
+def _by_rows(F: Callable[[Array], Array], x: Array, width: int | None) -> Array:
+    pull = jax.vjp(F, x)[1]
+    return _on_unit_vectors(lambda w: pull(w)[0], x, width)
+
+
+def _reads_last_input(fn: Staged) -> bool:
+    return partial_eval.dce_jaxpr(fn.computation.jaxpr, [True])[1][-1]
+
+
+def _largest_array(fn: Staged) -> int:
+    largest, pending = 0, [fn.computation.jaxpr]
+    while pending:
+        jaxpr = pending.pop()
+        results = (v.aval for equation in jaxpr.eqns for v in equation.outvars)
+        largest = max([largest, *(math.prod(getattr(x, "shape", ())) for x in results)])
+        pending += jax.extend.core.subjaxprs(jaxpr)
+    return largest
