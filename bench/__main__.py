@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 
-from bench import against_libraries, against_numpy, overheads, report
+from bench import against_libraries, against_numpy, overheads, report, small_programs
 from bench.measure import TOL
 
 
@@ -30,6 +30,10 @@ def cases(data: Path | None) -> dict[str, Callable[[], list[dict[str, Any]]]]:
         **{f"sparse-{x}": partial(against_numpy.sparse_products, x, data) for x in products},
         "games-small": partial(against_libraries.games, 10_000, 10),
         "games-large": partial(against_libraries.games, 1, 1000),
+        "interior-qp": partial(small_programs.quadratic, gradients=False),
+        "interior-gradients": partial(small_programs.quadratic, gradients=True),
+        "interior-lcp": small_programs.complementarity,
+        "interior-large": small_programs.large,
         "fixed-balls": partial(against_libraries.fixed_point, "balls"),
         "fixed-values": partial(against_libraries.fixed_point, "value iteration"),
         **{f"bare-1e{k}": partial(overheads.bare_loop, 10**k) for k in range(1, 8)},

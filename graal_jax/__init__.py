@@ -2,7 +2,8 @@
 
 from graal_jax import baselines, optim, plot, problems, prox
 from graal_jax._batch import batch
-from graal_jax._forms import complementarity, fixed_point, minimize, nash, saddle
+from graal_jax._forms import complementarity, fixed_point, minimize, saddle
+from graal_jax._games import nash, nash_gains
 from graal_jax._solve.api import solve
 from graal_jax._solve.solution import ConvergenceWarning, Solution, Status
 from graal_jax._solvers.accelerated import Accelerated
@@ -29,6 +30,7 @@ __all__ = [
     "fixed_point",
     "minimize",
     "nash",
+    "nash_gains",
     "optim",
     "plot",
     "problems",

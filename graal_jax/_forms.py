@@ -1,7 +1,7 @@
 """Other ways to state a problem. Each builds F and a prox, and calls `solve`."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,27 +16,18 @@ from graal_jax.prox import blocks, box
 from graal_jax.prox._base import ProxFn
 
 
-def _gradient(f: Callable[..., Any], x: PyTree, *args: Any) -> PyTree:
+def gradient(f: Callable[..., Any], x: PyTree, *args: Any) -> PyTree:
     # JAX's gradient at a complex point is the conjugate of the direction of ascent.
     return jax.tree.map(jnp.conj, jax.grad(f)(x, *args))
 
 
 def _descent_ascent(K: Callable[..., Any], z: tuple[PyTree, PyTree], *args: Any) -> PyTree:
-    dx, dy = _gradient(K, z, *args)
+    dx, dy = gradient(K, z, *args)
     return dx, _tree.scale(-1, dy)
 
 
 def _displacement(T: Callable[..., PyTree], x: PyTree, *args: Any) -> PyTree:
     return _tree.sub(x, T(x, *args))
-
-
-def _own_gradients(costs: Any, xs: tuple[PyTree, ...], *args: Any) -> tuple[PyTree, ...]:
-    own_cost = lambda i: lambda x: costs[i]((*xs[:i], x, *xs[i + 1 :]), *args)
-    return tuple(_gradient(own_cost(i), x) for i, x in enumerate(xs))
-
-
-def _per_player(proxes: Sequence[ProxFn | None]) -> ProxFn | None:
-    return None if all(prox is None for prox in proxes) else blocks(tuple(proxes))
 
 
 def minimize(
@@ -50,7 +41,7 @@ def minimize(
     >>> round(float(sol.value), 3)
     2.0
     """
-    return solve(Form(_gradient, Term(f, "f", "f(x, *args)", is_cost=True)), x0, args, **options)
+    return solve(Form(gradient, Term(f, "f", "f(x, *args)", is_cost=True)), x0, args, **options)
 
 
 def saddle(
@@ -109,39 +100,3 @@ def complementarity(
     [1.0, 0.0]
     """
     return solve(F, z0, args, prox=box(lower, upper), **options)
-
-
-def nash(
-    costs: Sequence[Callable[..., Any]],
-    x0s: Sequence[PyTree],
-    args: tuple[Any, ...] = (),
-    *,
-    prox: Sequence[ProxFn | None] | ProxFn | None = None,
-    **options: Any,
-) -> Solution:
-    """Find a Nash equilibrium: player i minimises `costs[i](xs, *args)` over `xs[i]`.
-
-    Each cost must be convex in the player's own variable. That is not checked: otherwise the result
-    is only a point where every player's gradient vanishes, which may be that player's worst choice.
-
-    `prox` has one entry for each player, or is one prox that each uses alone. Constraints given as
-    `inequalities` or `equalities` are shared, and give the variational equilibrium, in which all
-    players face the same multipliers. `sol.value` is a tuple. It takes all the options of `solve`.
-
-    >>> costs = [lambda q: q[0] * (q[0] + q[1] - 9), lambda q: q[1] * (q[0] + q[1] - 9)]
-    >>> [round(float(q), 3) for q in gj.nash(costs, [0, 0], prox=gj.prox.nonnegative()).value]
-    [3.0, 3.0]
-    """
-    if callable(costs):
-        raise TypeError("costs must be a sequence with one function for each player")
-    costs, x0s = tuple(costs), tuple(x0s)
-    proxes = [prox] * len(costs) if prox is None or callable(prox) else list(prox)
-    if not len(costs) == len(x0s) == len(proxes):
-        raise ValueError(
-            "costs, x0s and prox must have one entry for each player, got "
-            f"{len(costs)}, {len(x0s)} and {len(proxes)}"
-        )
-    terms = tuple(
-        Term(cost, f"costs[{i}]", "cost(xs, *args)", is_cost=True) for i, cost in enumerate(costs)
-    )
-    return solve(Form(_own_gradients, terms), x0s, args, prox=_per_player(proxes), **options)

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import graal_jax as gj
 
-SOLVERS = {"agraal": gj.AGRAAL(), "accelerated": gj.Accelerated()}
+SOLVERS = {"auto": gj.Auto(), "agraal": gj.AGRAAL(), "accelerated": gj.Accelerated()}
 
 
 class Failure(Exception):
@@ -59,4 +59,4 @@ def advice(sol: gj.Solution) -> str:
     text = sol.message.replace(
         "Raise max_steps or continue with state=sol.state", "Raise --max-steps"
     )
-    return text.replace("solver=gj.Accelerated()", "--solver accelerated")
+    return text.replace("solver=gj.Auto()", "--solver auto")

@@ -1,7 +1,7 @@
 """Turn constraints without a projection into multipliers of one larger monotone problem."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,20 @@ _ACCURACY = 1e-3  # to which a constraint holds on its own scale, however loose 
 _PROBES = 4
 
 
+class ByOwner(NamedTuple):
+    """Of a game's constraints, or of their multipliers: the shared ones, and each player's own."""
+
+    shared: PyTree
+    own: tuple[PyTree, ...]
+
+
 def _values(functions: Multipliers, z: PyTree, args: Any, setting: Setting) -> Multipliers:
-    def values(fn: Callable[..., PyTree] | None, name: str) -> PyTree:
+    def values(fn: Any, name: str) -> PyTree:
         if fn is None:
             return None
+        if isinstance(fn, ByOwner):
+            own = (values(h, f"own_{name}[{i}]") for i, h in enumerate(fn.own))
+            return ByOwner(values(fn.shared, name), tuple(own))
         out = call(fn, name, f"{name}(z, *args)", setting.unknowns.fill(z), *args)
         if any(jnp.result_type(x) == jnp.bool_ for x in jax.tree.leaves(out)):
             raise TypeError(f"{name} must return the values h(z), not a comparison of them")
@@ -34,10 +44,22 @@ def _values(functions: Multipliers, z: PyTree, args: Any, setting: Setting) -> M
 
 
 def _with_force(h: Callable[[PyTree], Multipliers], z: PyTree, y: Multipliers) -> Any:
-    """`h(z)` and `h'(z)^T y`."""
+    """`h(z)` and `h'(z)^T y`. A player's own constraints press on that player alone."""
     values, pull = jax.vjp(h, z)
     conj = lambda tree: jax.tree.map(jnp.conj, tree)
-    return values, conj(pull(conj(y))[0])
+    force = lambda y: conj(pull(conj(y))[0])
+    if not any(isinstance(part, ByOwner) for part in y):
+        return values, force(y)
+
+    def felt_by(i: int, part: Any) -> PyTree:
+        if not isinstance(part, ByOwner):
+            return part
+        own = (x if j == i else _tree.zeros_like(x) for j, x in enumerate(part.own))
+        return part._replace(own=tuple(own))
+
+    return values, tuple(
+        force(Multipliers(*(felt_by(i, part) for part in y)))[i] for i in range(len(z))
+    )
 
 
 def _excess(values: Multipliers) -> Multipliers:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import jax.scipy.linalg
 from jax import Array, lax
 
 from graal_jax import _tree
@@ -17,7 +18,9 @@ from graal_jax._solve.tolerance import default_accuracy
 
 _DIRECT_LIMIT = 256
 _SCALING_ROUNDS = 10  # each halves the logarithm of the imbalance
-_WORST_ERROR = 0.05  # of an answer by elimination, by a bound that is far from tight
+_EVEN = 0.2  # a round whose factors are all this near to 1 is the last
+_WORST_ERROR = 0.05  # of an answer by elimination, by an estimate that errs far on the high side
+_ERROR_SAMPLES, _ERROR_MARGIN = 5, 4
 # Singular values, in units in the last place of the largest: what rounding leaves of a zero, and
 # the least that gives an answer to about 1%.
 _ZERO, _RESOLVED = 3, 64
@@ -67,14 +70,15 @@ def _resolve(values: Array, norm: Array, zero: float) -> tuple[Array, Array]:
 
 
 def _direct(matrix: Array, b: Array) -> Array:
-    def scale(_: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:  # Ruiz's method
-        rows, columns = factors
+    def scale(carry: tuple[Array, ...]) -> tuple[Array, ...]:  # Ruiz's method
+        count, _, rows, columns = carry
         entries = jnp.abs(rows[:, None] * matrix * columns[None])
-        root = lambda axis: _tree.ratio(1, jnp.sqrt(jnp.max(entries, axis)), 1)
-        return rows * root(1), columns * root(0)
+        roots = _tree.ratio(1, jnp.sqrt(jnp.stack([entries.max(1), entries.max(0)])), 1)
+        uneven = jnp.any(jnp.abs(roots - 1) > _EVEN) & (count + 1 < _SCALING_ROUNDS)
+        return count + 1, uneven, rows * roots[0], columns * roots[1]
 
-    ones = jnp.ones_like(b)
-    rows, columns = lax.fori_loop(jnp.int32(0), jnp.int32(_SCALING_ROUNDS), scale, (ones, ones))
+    first: tuple[Array, ...] = (jnp.int32(0), jnp.array(True), jnp.ones_like(b), jnp.ones_like(b))
+    rows, columns = lax.while_loop(lambda carry: carry[1], scale, first)[2:]
     matrix, b = rows[:, None] * matrix * columns[None], rows * b
     x, trusted = _eliminate(matrix, b)
     singular = ~trusted & jnp.all(jnp.isfinite(matrix)) & jnp.any(b != 0)
@@ -83,13 +87,20 @@ def _direct(matrix: Array, b: Array) -> Array:
 
 
 def _eliminate(matrix: Array, b: Array) -> tuple[Array, Array]:
-    """The solution, and whether Skeel's bound on its error, which no scaling changes, is small."""
-    inverse = jnp.linalg.inv(matrix)
-    x = inverse @ b
-    x += inverse @ (b - matrix @ x)
-    doubt = jnp.abs(b - matrix @ x) + _tree.eps(b) * (jnp.abs(matrix) @ jnp.abs(x))
-    error = jnp.abs(inverse) @ doubt
-    return x, jnp.all(error <= _WORST_ERROR * _tree.largest(x)) & jnp.all(jnp.isfinite(x))
+    """The solution, and whether its error is small.
+
+    The error is what the residual and the rounding of each row can cause, as in Skeel's bound,
+    which no scaling changes. It is sampled, since the bound itself needs the whole inverse.
+    """
+    solve = functools.partial(jax.scipy.linalg.lu_solve, jax.scipy.linalg.lu_factor(matrix))
+    x = solve(b)
+    residual = b - matrix @ x
+    rounding = _tree.eps(b) * (jnp.abs(matrix) @ jnp.abs(x))
+    shares = _tree.noise(jnp.zeros((b.size, _ERROR_SAMPLES), b.dtype), 0)
+    changes = solve(jnp.concatenate([residual[:, None], rounding[:, None] * shares], 1))
+    error = _ERROR_MARGIN * _tree.largest(changes)
+    x += changes[:, 0]
+    return x, (error <= _WORST_ERROR * _tree.largest(x)) & jnp.all(jnp.isfinite(x))
 
 
 def _least_norm(matrix: Array, b: Array) -> Array:

@@ -31,10 +31,14 @@ def _exactness(d: Array) -> float:
 
 
 def from_model(
-    model: Model, at: Sample, step: Array, size: Array, is_affine: bool
+    model: Model, origin: Sample, here: Sample, step: Array, is_affine: bool
 ) -> tuple[Array, Array]:
-    """Whether the model around `at` has a certificate near `step`, and that direction."""
-    (w, G), eps = model.scaled(at), _tree.eps(step)
+    """Whether the model has a certificate near `step`, and that direction."""
+    (w, G), eps = model.scaled(origin), _tree.eps(step)
+    if not is_affine:
+        there, G = model.scaled(here)
+        G += model.matrix @ (w - there)
+    radius = jnp.maximum(jnp.abs(origin.w), 1) / model.scaling.columns
     single = _tree.is_single(step)
     step = jnp.where(jnp.isfinite(jnp.where(step > 0, model.upper, model.lower)), 0, step)
     step *= _tree.ratio(1, _tree.largest(step))
@@ -51,7 +55,7 @@ def from_model(
         )
         tight = jnp.all(leak <= _exactness(step) * terms)
         if not is_affine:
-            tight |= jnp.sum(leak) * size * (_RADIUS_SINGLE if single else _RADIUS_DOUBLE) < margin
+            tight |= (leak @ radius) * (_RADIUS_SINGLE if single else _RADIUS_DOUBLE) < margin
         return tight & (margin > jnp.sum(doubt)), d
 
     holds, directions = jax.vmap(check)(jnp.array([eps**power for power in _CUTS], step.dtype))

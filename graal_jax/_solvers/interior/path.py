@@ -103,6 +103,7 @@ class Path:
         predictor: Iterate,
         operator: Callable[[Array], Array],
         merits: tuple[Array, Array],
+        needed: Array,
     ) -> Outcome:
         """`merits` are the present one, and the one that the new point has to beat."""
         gap, reach = self._gap(self.at), jnp.minimum(self._room(predictor), 1)
@@ -114,12 +115,16 @@ class Path:
         safe = jnp.maximum(centring, _SAFE_CENTRING) * gap
         first_turn = jnp.where(gap > 0, jnp.int32(0), 1)  # without bounds the two are the same
 
+        first_turn = jnp.where(needed, first_turn, 2)
+
         def attempt(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
             turn, so_far = carry
             target = jnp.where(turn == 0, corrected, safe)
             force = self.force(target)
             direction = self.direction(solve(force), target)
             halvings = jnp.where(turn == 0, jnp.int32(_FEW_HALVINGS), _MANY_HALVINGS)
+            # Under `vmap` this also runs for instances that are done, and must not wait for them.
+            halvings = jnp.where(going(carry), halvings, 0)
             new = self._search(direction, force, operator, merits, halvings)
             return turn + 1, new._replace(num_evals=so_far.num_evals + new.num_evals)
 

@@ -78,9 +78,7 @@ class Stepper:
         operator = lambda w: model.scaled(form.evaluate(form.feasible(w * model.scaling.columns)))[
             1
         ]
-        follow = lambda _: way.step(solve, predictor, operator, (now, jnp.max(attempt.merits)))
-        nothing = path.Outcome(attempt.iterate, dw, jnp.ones_like(now), now, jnp.int32(0))
-        outcome = _tree.when(~on_face, follow, nothing)
+        outcome = way.step(solve, predictor, operator, (now, jnp.max(attempt.merits)), ~on_face)
         attempt = _tree.where(on_face, state.attempt, schedule.record(attempt, outcome))
 
         struggling = ~on_face & ((attempt.idle > 0) | (attempt.number > 0))
@@ -137,9 +135,9 @@ class Stepper:
         self, state: State, model: Model, here: Sample, step: Array, needed: Array
     ) -> tuple[Array, Array]:
         def look(_: tuple[Array, Array]) -> tuple[Array, Array]:
-            at = state.origin if self.is_affine else here  # far out, rounding swamps the margin
-            holds, d = evidence.from_model(model, at, step, state.reach, self.is_affine)
-            return evidence.from_samples(self.form, model, state.origin, d, holds, self.is_affine)
+            origin, is_affine = state.origin, self.is_affine
+            holds, d = evidence.from_model(model, origin, here, step, is_affine)
+            return evidence.from_samples(self.form, model, origin, d, needed & holds, is_affine)
 
         return _tree.when(needed, look, (jnp.array(False), jnp.int32(0)))
 
