@@ -14,6 +14,7 @@ nav:
   - migrating.md
   - command-line.md
   - accelerated.md
+  - interior.md
   - paper.md
   - speed.md
   - api.md

@@ -97,7 +97,7 @@ class _Player(NamedTuple):
 
     cost: Function
     prox: ProxFn | None
-    limits: dict[str, Function]
+    limits: dict[str, Any]
 
     def value(self, x: PyTree) -> Array:
         return _tree.scalar(self.cost(x), x) + penalty(self.prox, x)
@@ -159,8 +159,9 @@ def nash_gains(
 
     It takes the game as `nash` does, and all the gains are zero at an equilibrium. A gain counts
     the term g of a prox such as `l1`. It is inf for a player who is outside the prox's set, or
-    subject to a constraint that `xs` breaks by over 0.1% of its terms. It is NaN if no best response was found, or if a prox
-    of your own is not a projection. If a cost is not convex, the true gain may be larger.
+    subject to a constraint that `xs` breaks by over 0.1% of its terms. It is NaN if no best
+    response was found, or if a prox of your own is not a projection. If a cost is not convex, the
+    true gain may be larger.
 
     >>> costs = [lambda q: q[0] * (q[0] + q[1] - 9), lambda q: q[1] * (q[0] + q[1] - 9)]
     >>> gj.nash_gains(costs, [1.0, 4.0]).round(3).tolist()

@@ -20,9 +20,13 @@ from graal_jax._node import PyTree
 
 add = optax.tree.add
 sub = optax.tree.sub
-size = optax.tree.size
 where = optax.tree.where
 zeros_like = optax.tree.zeros_like
+
+
+def size(tree: PyTree) -> int:
+    """Unlike optax's, it also takes mere shapes."""
+    return sum(math.prod(np.shape(x)) for x in jax.tree.leaves(tree))
 
 
 def real_dtype(tree: PyTree) -> np.dtype:

@@ -19,6 +19,7 @@ SOLVERS = [
     gj.AGRAAL(metric=A, inner=A, ergodic=True),
     gj.GRAAL(0.1),
     gj.Accelerated(),
+    gj.InteriorPoint(),
     *(getattr(gj.baselines, name)(0.1) for name in gj.baselines.__all__),
 ]
 
@@ -39,6 +40,9 @@ PROGRAMS = {
     "complementarity": lambda A: gj.complementarity(affine, z, (A, z)),
     "nash": lambda A: gj.nash(
         [lambda x: x[0] @ A @ x[1]] * 2, [z, z], equalities=lambda x: A @ x[0]
+    ),
+    "interior, curved": lambda A: gj.solve(
+        lambda z: A @ z**3, z, prox=gj.prox.l1_ball(), solver=gj.InteriorPoint()
     ),
     "sparse": lambda A: gj.solve(affine, z, (SPARSE, A[0])),
     "gradient": jax.grad(lambda A: gj.solve(affine, z, (A, z)).value.sum()),

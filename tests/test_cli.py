@@ -85,9 +85,7 @@ def test_failure_keeps_existing_files(tmp_path, capsys, monkeypatch):
     assert "cannot read" in fails(capsys, "logistic", tmp_path / "absent")
     assert "overwrite the data" in fails(capsys, "logistic", data, "-o", data)
     assert "cannot write" in fails(capsys, "logistic", data, "-o", tmp_path / "absent" / "w")
-    assert "--solver accelerated" in fails(
-        capsys, "logistic", data, "--max-steps", 2, "-o", weights
-    )
+    assert "--solver auto" in fails(capsys, "logistic", data, "--max-steps", 2, "-o", weights)
 
     def full(_):
         raise OSError("No space left on device")
@@ -147,7 +145,7 @@ def test_experiment(name, tmp_path):
 
 
 @pytest.mark.skipif("GRAAL_DATA" not in os.environ, reason="set GRAAL_DATA to the LIBSVM folder")
-@pytest.mark.parametrize("solver", ["agraal", "accelerated"])
+@pytest.mark.parametrize("solver", ["agraal", "accelerated", "auto"])
 @pytest.mark.parametrize(
     ("name", "optimum"), [("a9a", 12123.59418405), ("ijcnn1.bz2", 12697.75269862)]
 )

@@ -29,7 +29,7 @@ def names():
 
 
 def states():
-    solvers = [gj.AGRAAL(ergodic=True), gj.Accelerated(), gj.GRAAL(0.1)]
+    solvers = [gj.AGRAAL(ergodic=True), gj.Accelerated(), gj.GRAAL(0.1), gj.InteriorPoint()]
     solvers += [getattr(gj.baselines, name)(0.1) for name in gj.baselines.__all__]
     layout = lambda solver: jax.tree.leaves_with_path(
         jax.eval_shape(lambda: gj.solve(lambda z: z, np.ones(3), solver=solver).state)

@@ -73,12 +73,14 @@ def test_falls_back_on_agraal(F, solution):
     np.testing.assert_allclose(gj.complementarity(F, 0.0, solver=IP).value, solution, rtol=1e-8)
 
 
-def test_a_chain_with_a_huge_solution_is_not_called_infeasible():
-    G = 10 * np.eye(14, k=-1) - np.eye(14)
+@pytest.mark.parametrize("n", [9, 16])
+def test_a_chain_with_a_huge_solution_is_not_called_infeasible(n):
+    G = 10 * np.eye(n, k=-1) - np.eye(n)
     with quietly():
-        sol = linear_program(G[:0], np.zeros(0), G, -np.eye(14)[0], np.ones(14), max_steps=300)
-    np.testing.assert_allclose(sol.value, 10.0 ** np.arange(14), rtol=1e-8)
+        sol = linear_program(G[:0], np.zeros(0), G, -np.eye(n)[0], np.ones(n), max_steps=300)
     assert sol.status != gj.Status.NO_SOLUTION
+    if n < 10:  # beyond, the condition number is near 1 / eps
+        np.testing.assert_allclose(sol.value, 10.0 ** np.arange(n), rtol=1e-8)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

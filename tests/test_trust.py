@@ -31,6 +31,9 @@ STATEMENTS = [
 ]
 SETTINGS = list(itertools.product(["AGRAAL", "Accelerated"], WRONG))
 CASES = [(*a, *b) for a in STATEMENTS for b in SETTINGS]
+CURVED = {"l2_ball", "group_lasso", "second_order_cone", "psd_cone", "nuclear_norm"}
+POLYHEDRAL = [x for x in STATEMENTS if x[1] not in {*CURVED, "conjugate", "from_optax", "own"}]
+CASES += [(*a, "InteriorPoint", dtype) for a in POLYHEDRAL for dtype in WRONG]
 CASES += [("minimize", "l1", solver, dtype) for solver in FIXED for dtype in WRONG]
 if not FULL:  # a prox of each kind, every form, and both main solvers in both dtypes
     CASES = [
@@ -46,6 +49,8 @@ if not FULL:  # a prox of each kind, every form, and both main solvers in both d
         ("fixed_point", "none", "AGRAAL", "float32"),
         ("complementarity", "box", "Accelerated", "float64"),
         ("constrained", "none", "Accelerated", "float32"),
+        ("constrained", "nonnegative", "InteriorPoint", "float32"),
+        ("solve", "l1_ball", "InteriorPoint", "float64"),
     ]
 # `Accelerated` gives each entry a step of its own under these, so it must cope with any units.
 ONE_STEP = {"second_order_cone", "psd_cone", "nuclear_norm", "from_optax", "own"}
@@ -98,6 +103,8 @@ def test_no_false_convergence(case, record, request):
     jax.clear_caches()
     assert error[converged].max() <= WRONG[dtype]
     assert converged[0].mean() >= 0.9
+    if solver == "InteriorPoint":
+        assert converged.mean(1).min() >= 0.9
     # With a unit for each entry, `x - T(x)` is not monotone.
     if solver == "Accelerated" and prox not in ONE_STEP and form != "fixed_point":
         assert converged[-1].mean() >= 0.9

@@ -97,7 +97,7 @@ class Constraints(Node):
                 values, force = self.with_force(*point, *vi.args)
             return _tree.add(vi.F(point[0]), force), _tree.scale(-1, values)
 
-        return VI(operator, (), blocks((vi.prox, Multipliers(nonnegative()))))
+        return VI(operator, (), blocks((vi.prox, Multipliers(nonnegative()))), has_multipliers=True)
 
     def start(self, z0: PyTree) -> tuple[PyTree, Multipliers]:
         return z0, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self.multipliers)

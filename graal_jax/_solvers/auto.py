@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from graal_jax import _tree
 from graal_jax._node import PyTree
@@ -11,9 +12,11 @@ from graal_jax._solvers.accelerated.state import AcceleratedState
 from graal_jax._solvers.base import VI, Advice, Solver
 from graal_jax._solvers.interior import solver as interior
 from graal_jax._solvers.interior.state import InteriorState
+from graal_jax.prox._base import is_separable
 
-# The order of the matrix up to which factorising wins.
-_SMALL = 600
+# The order of the matrix up to which to factorise. First-order methods often fail on programs and
+# on complementarity, however long they run, so those get more room than speed alone would give.
+_CONSTRAINED, _LINEAR_ON_A_BOX, _LINEAR_OR_ON_A_BOX, _ANY = 2048, 1024, 256, 100
 
 
 class Auto(Solver):
@@ -33,11 +36,7 @@ class Auto(Solver):
             return interior.InteriorPoint()._for(vi, z, state)
         if isinstance(state, AcceleratedState):
             return Accelerated()
-        if _tree.size(z) <= _SMALL and len({x.dtype for x in jax.tree.leaves(z)}) == 1:
-            found = interior.prepared(vi, z)
-            if isinstance(found, Solver):
-                return found
-        return Accelerated()
+        return _second_order(vi, z) or Accelerated()
 
     def _advice(self) -> Advice:
         return Advice(if_slow="")
@@ -48,3 +47,24 @@ class Auto(Solver):
     def _step(self, vi: VI, state: Any) -> Any:
         state, step = self._for(vi, state.z, state)._enter(vi, state, resumed=False)
         return step(state)
+
+
+def _second_order(vi: VI, z: PyTree) -> Solver | None:
+    """The cheap questions come first, since the last one traces the Jacobian."""
+    size, most = _tree.size(z), _CONSTRAINED if vi.has_multipliers else _LINEAR_ON_A_BOX
+    dtypes = {x.dtype for x in jax.tree.leaves(z)}
+    if not 0 < size <= most or len(dtypes) > 1 or jnp.issubdtype(*dtypes, jnp.complexfloating):
+        return None
+    order = interior.order(vi, z)
+    if order is None or order > most:
+        return None
+    on_a_box = order == size and is_separable(vi.prox)
+    if not (vi.has_multipliers or on_a_box or order <= _LINEAR_OR_ON_A_BOX):
+        return None
+    found = interior.prepared(vi, z)
+    if isinstance(found, str):
+        return None
+    is_linear = found.jacobian.is_constant
+    if not (vi.has_multipliers or (is_linear and on_a_box)):
+        most = _LINEAR_OR_ON_A_BOX if is_linear or (on_a_box and vi.prox is not None) else _ANY
+    return found if order <= most else None

@@ -21,6 +21,7 @@ class VI(NamedTuple):
     operator: Operator
     args: tuple[Any, ...]
     prox: ProxFn | None
+    has_multipliers: bool = False  # whether it stands for a problem with constraint functions
 
     def F(self, z: PyTree) -> PyTree:
         return conform(call(self.operator, "F", "F(z, *args)", z, *self.args), z, "F")

@@ -49,12 +49,9 @@ def slacks(count: int, dtype: Any) -> Polyhedron:
 def together(parts: Sequence[Polyhedron]) -> Polyhedron:
     """The variables of all the parts, with their owners as they are."""
     columns = list(zip(*parts, strict=True))
-    return Polyhedron(
-        *map(np.concatenate, columns[:3]),
-        *map(jnp.concatenate, columns[3:7]),
-        block_diag(*columns[7]),
-        jnp.concatenate(columns[8]),
-    )
+    joins: list[Any] = [*[np.concatenate] * 3, *[jnp.concatenate] * 4]
+    joins += [lambda rows: block_diag(*rows), jnp.concatenate]
+    return Polyhedron(*(join(column) for join, column in zip(joins, columns, strict=True)))
 
 
 def side_by_side(parts: Sequence[Polyhedron]) -> Polyhedron:

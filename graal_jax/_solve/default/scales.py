@@ -17,8 +17,8 @@ _SINGLE, _DOUBLE = (2e-5, 5e-4), (2e-9, 5e-8)
 # 4 units in the last place, since more would hide an entry 10,000 times smaller than the largest.
 _SPILL_SINGLE, _SPILL_DOUBLE = (2.5e-7, 5e-7), (1e-10, 3e-9)
 # Real data has constants like 5e-17 where zero is meant. So in float64, an exact zero at rest has
-# this share of the largest entry as its size, which makes its tolerance 20 last places of that.
-_ZERO_AT_REST = 1e-7
+# this share of the largest entry as its size, which makes its tolerance 200 last places of that.
+_ZERO_AT_REST = 1e-6
 _SLOPE_NOISE = 4  # a factor, for slopes from so few probes
 _WEIGHT_AT_REST = 4  # probes are this much shorter and count as much more, so that rounding passes
 

@@ -1,8 +1,8 @@
 """Evidence that there is no solution.
 
-If a direction d never leaves the box, and `<G(w), d> < 0` for every w in the box, then no w solves
-the problem. That is Farkas's certificate, and the steps of a path that runs off point along it.
-For an affine G the linear model settles the matter. Samples of G guard against all else.
+If a direction d never leaves the box, and the work `<G(w), d>` is negative for every w in the box,
+then no w solves the problem. That is Farkas's certificate, and the steps of a path that runs off
+point along it. For an affine G the linear model settles the matter. Samples guard against the rest.
 """
 
 from typing import NamedTuple
@@ -16,90 +16,124 @@ from graal_jax._solvers.interior.box_form import BoxForm, Sample
 from graal_jax._solvers.interior.model import Model
 
 _CUTS = (0.25, 0.5, 0.75)  # a step is tried without its entries below each of these powers of eps
-# The relative change in each entry of the Jacobian that may be needed to make the certificate exact.
+# The relative change in the Jacobian's entries that may be needed to make a certificate exact.
 _EXACT_SINGLE, _EXACT_DOUBLE = 2e-6, 1e-12
-# A curved G has no exact certificate. Its model must rule out this many times the start's size.
-_RADIUS_SINGLE, _RADIUS_DOUBLE = 1e3, 1e5
+# A curved G has no exact certificate. Its model must rule out this many times the size of the start
+# in the entries of d, and this many times that of the present point in the others.
+_ALONG_SINGLE, _ALONG_DOUBLE, _ASIDE = 1e3, 1e5, 10
+_CLIMBS = (1e-2, 1e2)  # times the distance at which the model's work turns positive
 _MARGIN = 100  # units in the last place, by which the inequality must hold
 _FAR_SINGLE, _FAR_DOUBLE = 1e30, 1e100
-_SAMPLES, _NEAREST, _SPREAD = 49, 0.1, 3  # in opposite pairs, each this many times further out
+_AROUND, _NEAREST, _SPREAD = 48, 0.1, 3  # samples in opposite pairs, ever further from the start
 _CANCELLED = 1e-3  # a sum below this share of its terms has no clear sign
+
+
+class _Certificate(NamedTuple):
+    holds: Array
+    d: Array
+    aside: Array  # the slope of the work, in entries outside d that let it rise for ever
+
+
+class _Survey(NamedTuple):
+    turn: Array
+    holds: Array
+    last: Sample
+    levels_off: Array
+
+
+class Evidence(NamedTuple):
+    """Around the point `here`, where the model was taken."""
+
+    form: BoxForm
+    model: Model
+    origin: Sample
+    here: Sample
+    is_affine: bool
+
+    def examine(self, step: Array, needed: Array) -> tuple[Array, Array]:
+        """Whether `step` shows that there is no solution, and the evaluations of F used."""
+        model = self.model
+        step = jnp.where(jnp.isfinite(jnp.where(step > 0, model.upper, model.lower)), 0, step)
+        step *= _tree.ratio(1, _tree.largest(step))
+        cuts = jnp.array([_tree.eps(step) ** power for power in _CUTS], step.dtype)
+        found = jax.vmap(lambda cut: self._by_model(jnp.where(jnp.abs(step) > cut, step, 0)))(cuts)
+        first = jax.tree.map(lambda x: x[jnp.argmax(found.holds)], found)
+        holds = needed & first.holds
+        if self.is_affine:
+            return self._by_samples(first, holds)
+        return _tree.when(holds, lambda _: self._by_samples(first, holds), (holds, jnp.int32(0)))
+
+    def _by_model(self, d: Array) -> _Certificate:
+        model, eps = self.model, _tree.eps(d)
+        w, G = model.scaled(self.origin)  # far out, rounding would swamp the margin
+        if not self.is_affine:
+            there, G = model.scaled(self.here)
+            G += model.matrix @ (w - there)
+        slope, terms = d @ model.matrix, jnp.abs(d) @ jnp.abs(model.matrix)
+        room = jnp.where(slope > 0, model.upper, model.lower) - w
+        rise = jnp.where(jnp.isfinite(room), slope * room, 0)
+        leak = jnp.where(jnp.isfinite(room) | (jnp.abs(slope) <= _exactness(d) * terms), 0, slope)
+        margin = -jnp.sum(G * d + rise)
+        doubt = jnp.sum(_MARGIN * eps * (terms * jnp.abs(w) + jnp.abs(G * d) + rise))
+        if self.is_affine:
+            return _Certificate((margin > doubt) & jnp.all(leak == 0), d, leak)
+        along = _ALONG_SINGLE if _tree.is_single(d) else _ALONG_DOUBLE
+        start = jnp.maximum(jnp.abs(self.origin.w), 1)
+        radius = jnp.where(d == 0, _ASIDE * jnp.maximum(start, jnp.abs(self.here.w)), along * start)
+        doubt += jnp.abs(leak) @ (radius / model.scaling.columns)
+        return _Certificate(margin > doubt, d, jnp.where(d == 0, leak, 0))
+
+    def _climb(self, found: _Certificate, work: Array) -> Array:
+        """Newton's direction for raising the work, as far as the model needs to reach zero."""
+        curved = (found.d == 0) & (self.model.lower < self.model.upper)
+        solve = self.model.factorise(~curved, jnp.zeros_like(found.d), jnp.array(True))
+        direction = solve(found.aside)
+        return self.model.scaling.columns * direction * _tree.ratio(-work, direction @ found.aside)
+
+    def _by_samples(self, found: _Certificate, needed: Array) -> tuple[Array, Array]:
+        """The work must be negative very far along d, and all around the start.
+
+        A curved G must look monotone too, or a solution could hide between the samples. And where
+        its work still rises, it must soon fall again, or else level off below zero.
+        """
+        form, origin, d, matrix = self.form, self.origin, found.d, self.model.matrix
+        rows, columns = self.model.scaling
+        rounding = _exactness(d) * (jnp.abs(d) @ jnp.abs(matrix) - jnp.abs(d @ matrix)) / columns
+        far = _FAR_SINGLE if _tree.is_single(d) else _FAR_DOUBLE
+        special = [origin.w + far * _tree.ratio(columns * d, _tree.largest(columns * d))]
+        work = (rows * d) @ self.here.G
+        if not self.is_affine:
+            climb = self._climb(found, work)
+            special += [self.here.w + times * climb for times in _CLIMBS]
+
+        def sample(survey: _Survey) -> _Survey:
+            pair, side = (x.astype(d.dtype) for x in divmod(survey.turn, 2))
+            radius = (1 - 2 * side) * _NEAREST * _SPREAD**pair * jnp.maximum(jnp.abs(origin.w), 1)
+            around, which = radius * _tree.noise(d, survey.turn // 2), survey.turn - _AROUND
+            w = form.feasible(jnp.where(which < 0, origin.w + around, jnp.stack(special)[which]))
+            new = form.evaluate(jnp.where(_tree.all_finite(w), w, origin.w))
+            against = _is_positive(rows * d * new.G, rounding @ jnp.abs(new.w))
+            if not self.is_affine:
+                against |= (which < 0) & _is_not_monotone(survey.last, new)
+            gain = (rows * d) @ new.G - work
+            levels_off = ((which == 1) & (gain <= 0)) | ((which == 2) & (gain >= 0))
+            return _Survey(survey.turn + 1, ~against, new, survey.levels_off | levels_off)
+
+        going = lambda survey: survey.holds & (survey.turn < _AROUND + len(special))
+        first = _Survey(jnp.int32(0), needed, origin, jnp.all(found.aside == 0))
+        end = lax.while_loop(going, sample, first)
+        return end.holds & end.levels_off, end.turn
 
 
 def _exactness(d: Array) -> float:
     return _EXACT_SINGLE if _tree.is_single(d) else _EXACT_DOUBLE
 
 
-def from_model(
-    model: Model, origin: Sample, here: Sample, step: Array, is_affine: bool
-) -> tuple[Array, Array]:
-    """Whether the model has a certificate near `step`, and that direction."""
-    (w, G), eps = model.scaled(origin), _tree.eps(step)
-    if not is_affine:
-        there, G = model.scaled(here)
-        G += model.matrix @ (w - there)
-    radius = jnp.maximum(jnp.abs(origin.w), 1) / model.scaling.columns
-    single = _tree.is_single(step)
-    step = jnp.where(jnp.isfinite(jnp.where(step > 0, model.upper, model.lower)), 0, step)
-    step *= _tree.ratio(1, _tree.largest(step))
-
-    def check(cut: Array) -> tuple[Array, Array]:
-        d = jnp.where(jnp.abs(step) > cut, step, 0)
-        slope, terms = d @ model.matrix, jnp.abs(d) @ jnp.abs(model.matrix)
-        room = jnp.where(slope > 0, model.upper, model.lower) - w
-        leak = jnp.where(jnp.isfinite(room), 0, jnp.abs(slope))  # where `<G, d>` rises for ever
-        rise = jnp.where(jnp.isfinite(room), slope * room, 0)
-        margin = -jnp.sum(G * d + rise)
-        doubt = (leak + _MARGIN * eps * terms) * jnp.abs(w) + _MARGIN * eps * (
-            jnp.abs(G * d) + rise
-        )
-        tight = jnp.all(leak <= _exactness(step) * terms)
-        if not is_affine:
-            tight |= (leak @ radius) * (_RADIUS_SINGLE if single else _RADIUS_DOUBLE) < margin
-        return tight & (margin > jnp.sum(doubt)), d
-
-    holds, directions = jax.vmap(check)(jnp.array([eps**power for power in _CUTS], step.dtype))
-    return jnp.any(holds), directions[jnp.argmax(holds)]
-
-
-class _Survey(NamedTuple):
-    count: Array
-    holds: Array
-    last: Sample
-
-
-def from_samples(
-    form: BoxForm, model: Model, origin: Sample, d: Array, needed: Array, is_affine: bool
-) -> tuple[Array, Array]:
-    """Whether G agrees, very far along d and all around `origin`; and the evaluations used.
-
-    A curved G must look monotone too, since otherwise a solution could hide between the samples.
-    """
-    rows, columns = model.scaling
-    far = _FAR_SINGLE if _tree.is_single(d) else _FAR_DOUBLE
-    cancelled = jnp.abs(d) @ jnp.abs(model.matrix) - jnp.abs(d @ model.matrix)
-    rounding = _exactness(d) * cancelled / columns
-
-    def sample(survey: _Survey) -> _Survey:
-        pair, sign = (survey.count // 2).astype(d.dtype), 1 - 2 * (survey.count % 2).astype(d.dtype)
-        radius = sign * _NEAREST * _SPREAD**pair * jnp.maximum(jnp.abs(origin.w), 1)
-        around = radius * _tree.noise(d, survey.count // 2)
-        along = far * _tree.ratio(columns * d, _tree.largest(columns * d))
-        is_last = survey.count == _SAMPLES - 1
-        w = form.feasible(origin.w + jnp.where(is_last, along, around))
-        new = form.evaluate(jnp.where(_tree.all_finite(w), w, origin.w))
-        against = _is_positive(rows * d * new.G, rounding @ jnp.abs(new.w))
-        if not is_affine:
-            move, last = new.w - survey.last.w, survey.last
-            noise = _MARGIN * _tree.eps(d) * jnp.abs(move) @ (jnp.abs(new.G) + jnp.abs(last.G))
-            against |= _is_positive(move * (last.G - new.G), noise) & ~is_last
-        return _Survey(survey.count + 1, ~against, new)
-
-    going = lambda survey: survey.holds & (survey.count < _SAMPLES)
-    end = lax.while_loop(going, sample, _Survey(jnp.int32(0), needed, origin))
-    return end.holds, end.count
-
-
 def _is_positive(terms: Array, noise: Array) -> Array:
     total = jnp.sum(terms)
     return (total > _CANCELLED * jnp.sum(jnp.abs(terms)) + noise) | (total == jnp.inf)
+
+
+def _is_not_monotone(a: Sample, b: Sample) -> Array:
+    noise = _MARGIN * _tree.eps(a.w) * jnp.abs(a.w - b.w) @ (jnp.abs(a.G) + jnp.abs(b.G))
+    return _is_positive((b.w - a.w) * (a.G - b.G), noise)

@@ -78,7 +78,7 @@ def order(vi: VI, z: PyTree) -> int | None:
     return sizes[0]
 
 
-def prepared(vi: VI, z: PyTree) -> Solver | str:
+def prepared(vi: VI, z: PyTree) -> "_Prepared | str":
     """The solver for points like z, or what stands in the way."""
     if any(jnp.iscomplexobj(x) for x in jax.tree.leaves(z)):
         return "needs real unknowns"

@@ -7,8 +7,9 @@ from graal_jax import _tree
 from graal_jax._node import PyTree
 from graal_jax._solvers.agraal import AGRAAL, Iteration
 from graal_jax._solvers.base import VI
-from graal_jax._solvers.interior import evidence, path, schedule
+from graal_jax._solvers.interior import path, schedule
 from graal_jax._solvers.interior.box_form import BoxForm, Sample
+from graal_jax._solvers.interior.evidence import Evidence
 from graal_jax._solvers.interior.model import Model, Scaling, cleaned, equilibrate, shift
 from graal_jax._solvers.interior.state import FACE, FALLBACK, LAUNCH, Attempt, InteriorState
 from graal_jax._solvers.jacobian import Jacobian
@@ -58,7 +59,7 @@ class Stepper:
 
         # On a face, the variables that G presses against a bound are held there.
         way = path.Path(model, attempt.iterate, G, attempt.pull, attempt.size)
-        pressed = jnp.where(G >= w - model.lower, -1, (G <= w - model.upper).astype(jnp.int8))
+        pressed = jnp.where(w - model.lower <= G, -1, (w - model.upper >= G).astype(jnp.int8))
         held = jnp.where(on_face, pressed != 0, way.fixed)
         to_face = jnp.where(held, jnp.where(pressed < 0, model.lower, model.upper) - w, -G)
         diagonal, zero = jnp.where(on_face, 0, way.diagonal), jnp.zeros_like(attempt.iterate.dual)
@@ -82,7 +83,9 @@ class Stepper:
         attempt = _tree.where(on_face, state.attempt, schedule.record(attempt, outcome))
 
         struggling = ~on_face & ((attempt.idle > 0) | (attempt.number > 0))
-        proven, samples = self._evidence(state, model, here, outcome.direction, struggling)
+        evidence = Evidence(form, model, state.origin, here, self.is_affine)
+        examine = lambda _: evidence.examine(outcome.direction, struggling)
+        proven, samples = _tree.when(struggling, examine, (jnp.array(False), jnp.int32(0)))
         columns = 0 if self.is_affine else form.n
         state = self._with_best(state, best)._replace(
             step_size=model.step_size,
@@ -130,16 +133,6 @@ class Stepper:
         residual = _tree.largest(jnp.where(after < before, residuals[1], residuals[0]))
         review = schedule.Review(before, after, residual, _tree.largest(floor), sides)
         return _tree.where(after < before, candidate, best), review
-
-    def _evidence(
-        self, state: State, model: Model, here: Sample, step: Array, needed: Array
-    ) -> tuple[Array, Array]:
-        def look(_: tuple[Array, Array]) -> tuple[Array, Array]:
-            origin, is_affine = state.origin, self.is_affine
-            holds, d = evidence.from_model(model, origin, here, step, is_affine)
-            return evidence.from_samples(self.form, model, origin, d, needed & holds, is_affine)
-
-        return _tree.when(needed, look, (jnp.array(False), jnp.int32(0)))
 
     def _agraal(self, state: State) -> State:
         form, run = self.form, state.fallback
