@@ -53,7 +53,7 @@ def _second_order(vi: VI, z: PyTree) -> Solver | None:
     """The cheap questions come first, since the last one traces the Jacobian."""
     size, most = _tree.size(z), _CONSTRAINED if vi.has_multipliers else _LINEAR_ON_A_BOX
     dtypes = {x.dtype for x in jax.tree.leaves(z)}
-    if not 0 < size <= most or len(dtypes) > 1 or jnp.issubdtype(*dtypes, jnp.complexfloating):
+    if not 0 < size <= most or len(dtypes) > 1 or dtypes.pop().kind == "c":
         return None
     order = interior.order(vi, z)
     if order is None or order > most:
