@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import warnings
@@ -13,8 +12,8 @@ from typing import Any
 
 import jax
 
-from bench import against_libraries, against_numpy, overheads, report, small_programs
-from bench.measure import TOL
+from bench import against_libraries, against_numpy, overheads, report
+from bench.measure import TOL, best_blas
 
 
 def cases(data: Path | None) -> dict[str, Callable[[], list[dict[str, Any]]]]:
@@ -30,10 +29,6 @@ def cases(data: Path | None) -> dict[str, Callable[[], list[dict[str, Any]]]]:
         **{f"sparse-{x}": partial(against_numpy.sparse_products, x, data) for x in products},
         "games-small": partial(against_libraries.games, 10_000, 10),
         "games-large": partial(against_libraries.games, 1, 1000),
-        "interior-qp": partial(small_programs.quadratic, gradients=False),
-        "interior-gradients": partial(small_programs.quadratic, gradients=True),
-        "interior-lcp": small_programs.complementarity,
-        "interior-large": small_programs.large,
         "fixed-balls": partial(against_libraries.fixed_point, "balls"),
         "fixed-values": partial(against_libraries.fixed_point, "value iteration"),
         **{f"bare-1e{k}": partial(overheads.bare_loop, 10**k) for k in range(1, 8)},
@@ -78,6 +73,7 @@ def main() -> None:
     parser.add_argument("--write", action="store_true", help="put the tables into docs/speed.md")
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     given = parser.parse_args()
+    best_blas()
     jax.config.update("jax_enable_x64", True)
     known, results = cases(given.data), Path("results/bench")
     if given.worker:
@@ -91,16 +87,11 @@ def main() -> None:
     chosen = [name for name in known if name.startswith(tuple(given.only or [""]))]
     if not chosen:
         parser.error(f"no such case; there are {', '.join(known)}")
-    # Without these two, OpenBLAS picks its best kernel. Each case has a process, for its memory.
-    env = {
-        k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
-    }
+    # Each case has a process, for its memory.
     for name in chosen:
         print(name, file=sys.stderr, flush=True)
         data = ["--data", str(given.data)] if given.data else []
-        subprocess.run(
-            [sys.executable, "-m", "bench", "--worker", name, *data], env=env, check=True
-        )
+        subprocess.run([sys.executable, "-m", "bench", "--worker", name, *data], check=True)
 
     # The manual gets the latest result of every case, so that one can be run again alone.
     paths = (results / f"{name}.json" for name in (known if given.write else chosen))

@@ -1,5 +1,6 @@
 """Time contenders side by side, after checking what each returns."""
 
+import os
 import resource
 import statistics
 import sys
@@ -27,6 +28,12 @@ class Entry:
     @property
     def time(self) -> float:
         return statistics.median(self.times) / self.per
+
+
+def best_blas() -> None:
+    """Start this command again without the settings that keep OpenBLAS from its best kernel."""
+    if [os.environ.pop(x) for x in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE") if x in os.environ]:
+        os.execv(sys.executable, sys.orig_argv)
 
 
 def timed(run: Callable[[], Any]) -> tuple[float, Any]:

@@ -33,8 +33,8 @@ def _worst(solution: np.ndarray) -> Any:
     return lambda x: np.abs(x - solution).max()
 
 
-def _clarabel(programs: Any, tol: float) -> np.ndarray:
-    """Its sparse matrices are made beforehand, and one solver object is updated with each."""
+def _clarabel(programs: Any, tol: float, updates: bool) -> np.ndarray:
+    """Its sparse matrices are made beforehand. With `updates`, one solver object takes them all."""
     import clarabel
 
     settings = clarabel.DefaultSettings()
@@ -42,11 +42,19 @@ def _clarabel(programs: Any, tol: float) -> np.ndarray:
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
     cones, data = programs
     cones = [clarabel.ZeroConeT(cones[0]), clarabel.NonnegativeConeT(cones[1])]
-    solver, found = clarabel.DefaultSolver(*data[0], cones, settings), []
+    solver, found = None, []
     for P, q, A, b in data:
-        solver.update(P=P.data, q=q, A=A.data, b=b)
+        if solver is not None and updates:
+            solver.update(P=P.data, q=q, A=A.data, b=b)
+        else:
+            solver = clarabel.DefaultSolver(P, q, A, b, cones, settings)
         found.append(solver.solve().x)
     return np.array(found)
+
+
+def _with_clarabel(programs: Any, error: Any) -> Entry:
+    run = lambda updates: lambda tol: _clarabel(programs, tol, updates)
+    return fastest(tuned("Clarabel", run(x), error, _LADDER[2:], target=5) for x in (False, True))
 
 
 def _for_clarabel(P: Any, q: Any, A: Any, b: Any, equalities: int) -> Any:
@@ -77,8 +85,8 @@ def _solve_qp(P: Any, q: Any, A: Any, b: Any, G: Any, h: Any) -> Any:
 def _ours(fn: Any, data: Any, error: Any) -> list[Entry]:
     mapped = jax.jit(jax.vmap(fn))
     return [
-        checked("InteriorPoint, gj.batch", lambda: gj.batch(fn)(*data), error),
-        checked("InteriorPoint, vmap", lambda: mapped(*data), error),
+        checked("`gj.batch`", lambda: gj.batch(fn)(*data), error),
+        checked("`vmap`", lambda: mapped(*data), error),
     ]
 
 
@@ -101,16 +109,14 @@ def quadratic(gradients: bool) -> Rows:
                 return jax.vmap(wrap(one))(*data)
 
             return tuned(
-                "qpax, vmap", lambda tol: run(tol, *on_device), error, _LADDER[1:5], target=1
+                "qpax under `vmap`", lambda tol: run(tol, *on_device), error, _LADDER[1:5], target=1
             )
 
         found = [fastest(map(with_qpax, "ei"))]
         if not gradients:
             P, q, A, b, G, h = data
             programs = _for_clarabel(P, q, np.hstack([A, G]), np.hstack([b, h]), EQUALITIES)
-            found += [
-                tuned("Clarabel", lambda t: _clarabel(programs, t), error, _LADDER[2:], target=5)
-            ]
+            found.append(_with_clarabel(programs, error))
         return found
 
     work = f"{COUNT:,} QPs of {N} variables" + ", with gradients" * gradients
@@ -134,9 +140,7 @@ def complementarity() -> Rows:
 
     def peers() -> list[Entry]:
         programs = _for_clarabel(M, q, np.broadcast_to(-np.eye(N), M.shape), 0 * q, 0)
-        return [
-            tuned("Clarabel", lambda tol: _clarabel(programs, tol), error, _LADDER[2:], target=5)
-        ]
+        return [_with_clarabel(programs, error)]
 
     ours = _ours(lambda M, q: _solve_lcp(M, q).value, jax.device_put((M, q)), error)
     return race(f"{COUNT:,} LCPs of {N} variables", ours, peers, rounds=3)

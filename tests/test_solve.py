@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
-from reference import Counted, affine, assert_same, monotone, python, quietly
+from reference import Counted, affine, as_users_compile, assert_same, monotone, python
 
 import graal_jax as gj
 
@@ -57,9 +57,9 @@ def test_every_evaluation_is_counted(solver):
 @SOLVERS
 @jax.check_tracer_leaks(False)  # it bypasses JAX's caches, which the many calls need
 def test_split_equals_unsplit(solver, tmp_path):
+    @as_users_compile
     def solve(**options):
-        with quietly():
-            return gj.solve(affine, z0, (A, b), prox=gj.prox.l1(0.1), solver=solver, **options)
+        return gj.solve(affine, z0, (A, b), prox=gj.prox.l1(0.1), solver=solver, **options)
 
     whole = solve()
     for split in range(int(whole.num_steps)):

@@ -150,14 +150,18 @@ class Driver:
     def nominated(self, state: State, solver: Any, measure: Array) -> Array:
         size = jnp.maximum(state.watch.size, _tree.eps(solver.z) * state.start.size)
         reach = tolerance.default_accuracy(solver.z) * size
-        return self.rule.nominates(measure, solver.step_size, reach) & (measure < state.retry)
+        nominated = self.rule.nominates(measure, solver.step_size, reach) & (measure < state.retry)
+        found = self.finding(solver)
+        return nominated if found is None else nominated & ~found.is_gaining
 
     def finding(self, solver: Any) -> Finding | None:
-        """A tolerance of zero asks for all the steps, at rest or not."""
+        """A tolerance is met as soon as it can be, and one of zero asks for all the steps."""
         found = self.solver._finding(solver)
         if found is None or isinstance(self.rule, Default):
             return found
-        return found._replace(at_rest=found.at_rest & self.has_positive_tolerance())
+        return found._replace(
+            at_rest=found.at_rest & self.has_positive_tolerance(), is_gaining=jnp.array(False)
+        )
 
     def advance(self, carry: Carry, history: History | None) -> tuple[Carry, History | None]:
         state = carry.state
@@ -202,7 +206,7 @@ class Driver:
         state = state._replace(
             watch=_tree.where(due, seen, state.watch), retry=_tree.inf_where(due, state.retry)
         )
-        found = self.finding(solver) or Finding(jnp.array(False), jnp.array(False))
+        found = self.finding(solver) or Finding(*[jnp.array(False)] * 3)
         stuck = (stuck & due) | found.at_rest
         overflowing = watch.keeps_overflowing(state.watch, solver)
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from graal_jax import _tree
 from graal_jax._node import PyTree

@@ -55,6 +55,7 @@ class Finding(NamedTuple):
 
     at_rest: Array  # only rounding errors are left
     no_solution: Array
+    is_gaining: Array  # another step is likely to add many digits, so the default test can wait
 
 
 class SolverState(Node):

@@ -17,7 +17,7 @@ from graal_jax._solvers.interior.box_form import BoxForm
 from graal_jax._solvers.interior.path import Outcome
 from graal_jax._solvers.interior.state import FACE, FALLBACK, LAUNCH, PATH, Attempt, InteriorState
 
-_NEWTON_GAIN = 0.5
+_NEWTON_GAIN, _FAST_GAIN = 0.5, 0.03
 _WORTH_ANOTHER_TRY = 0.1  # of the merit at which Newton's step last failed
 _PATH_GAIN = 0.8
 _PATIENCE, _PULLED_PATIENCE = 6, 16
@@ -103,6 +103,7 @@ def advance(
         attempt=attempt._replace(number=number, sides=review.sides),
         tried=jnp.where(newton_failed, jnp.minimum(review.before, review.after), state.tried),
         left=_FIRST_STRETCH << doublings,
+        is_gaining=(review.after > 0) & (review.after < _FAST_GAIN * review.before),
         at_rest=_is_at_rest(review, newton_failed, attempt.has_begun, spent),
     )
     new = relaunch(form, state, is_affine, jnp.where(outgrown, regrown, 0))

@@ -101,7 +101,7 @@ class _Prepared(Solver):
         return state.z, state.fallback.z
 
     def _finding(self, state: State) -> Finding:
-        return Finding(state.at_rest, state.no_solution)
+        return Finding(state.at_rest, state.no_solution, state.is_gaining)
 
     def _init(self, vi: VI, z0: PyTree) -> State:
         form = BoxForm(vi, z0)
@@ -143,6 +143,7 @@ class _Prepared(Solver):
             left=none,
             at_rest=no,
             no_solution=no,
+            is_gaining=no,
             signature=jnp.stack([form.lower, form.upper, form.of_g(_tree.noise(ones, 0))]),
         )
 

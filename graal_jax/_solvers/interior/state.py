@@ -46,4 +46,5 @@ class InteriorState(SolverState):
     left: Array  # steps to the end of its stretch
     at_rest: Array
     no_solution: Array
+    is_gaining: Array
     signature: Array  # of g, to notice a new one in a continued solve

@@ -146,6 +146,7 @@ class Stepper:
             step_size=run.step_size,
             num_evals=state.num_evals + 1,
             num_rejected=run.num_rejected,
+            is_gaining=jnp.array(False),
             origin=samples[0],
             fallback=run,
             left=state.left - 1,
