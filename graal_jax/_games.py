@@ -14,7 +14,8 @@ from graal_jax._node import PyTree
 from graal_jax._solve.api import solve
 from graal_jax._solve.constraints import ByOwner
 from graal_jax._solve.form import Form, Term
-from graal_jax._solve.solution import ConvergenceWarning, Solution
+from graal_jax._solve.solution import ConvergenceWarning, Solution, Status
+from graal_jax._solve.tolerance import default_accuracy
 from graal_jax._solvers.auto import Auto
 from graal_jax._solvers.base import VI
 from graal_jax.prox import blocks
@@ -24,7 +25,9 @@ Function = Callable[..., PyTree]
 PerPlayer = Sequence[Function | None] | None
 
 _NUDGE, _DESCENT_STEPS = 1e-2, 2000  # of the search for a better response away from the given one
-_OUTSIDE = 1e-3  # a strategy this far from its set, relative to its size, is not in it
+# A strategy may miss its set or a constraint by this share of each entry, and for entries near zero
+# by this many times a solve's accuracy in the largest.
+_OUTSIDE, _NEAR_ZERO = 1e-3, 10
 _PROBES = 4
 
 
@@ -105,7 +108,7 @@ class _Player(NamedTuple):
     def respond(self, x: PyTree, **options: Any) -> Solution:
         return minimize(self.cost, x, prox=self.prox, **self.limits, **options)
 
-    def gain(self, x: PyTree) -> Array:
+    def gain(self, x: PyTree, leeway: PyTree) -> Array:
         best = self.respond(x, solver=Auto())
         # Newton's method is content with any stationary point. Descent leaves a maximum.
         nudge = lambda x, u: x + _tree.times(_NUDGE * u, jnp.where(x == 0, 1, x))
@@ -114,9 +117,16 @@ class _Player(NamedTuple):
         counts = other.converged | (other.violation is None or other.violation == 0)
         elsewhere = _tree.inf_where(~counts, self.value(inside(other.value)))
         least = jnp.fmin(self.value(best.value), elsewhere)
-        outside = _tree.norm(_tree.sub(inside(x), x)) > _OUTSIDE * _tree.norm(x)
+        beyond = lambda x, near, most: jnp.abs(x - near) > most
+        outside = _tree.some(jax.tree.map(beyond, x, inside(x), leeway))
         gain = jnp.where(best.converged, self.value(x) - least, jnp.full_like(least, jnp.nan))
-        return _tree.inf_where(outside, gain)
+        # x itself meets the eased constraints, so only an unbounded cost leaves no solution.
+        return _tree.inf_where(outside | (best.status == int(Status.NO_SOLUTION)), gain)
+
+
+def _leeway(xs: PyTree) -> PyTree:
+    least = _NEAR_ZERO * default_accuracy(xs) * _tree.largest(xs)
+    return jax.tree.map(lambda x: _OUTSIDE * jnp.abs(x) + _tree.scalar(least, x), xs)
 
 
 def _eased(
@@ -132,11 +142,9 @@ def _eased(
 
     here = values(xs)
     missed = here if is_equality else jax.tree.map(lambda h: jnp.maximum(h, 0), here)
-    # An entry near zero is no more accurate than the largest is.
-    sizes = jax.tree.map(lambda x: jnp.abs(x) + _OUTSIDE * _tree.scalar(_tree.largest(xs), x), xs)
     allowed = _tree.zeros_like(here)
     for seed in range(_PROBES):
-        moved = _tree.add_scaled(xs, 2 * _OUTSIDE, _tree.multiply(_tree.noise(xs, seed), sizes))
+        moved = _tree.add_scaled(xs, 2, _tree.multiply(_tree.noise(xs, seed), _leeway(xs)))
         allowed = jax.tree.map(
             lambda a, h, g: jnp.fmax(a, jnp.abs(h - g)), allowed, values(moved), here
         )
@@ -158,10 +166,10 @@ def nash_gains(
     """What each player would save by a best response to the others in `xs`.
 
     It takes the game as `nash` does, and all the gains are zero at an equilibrium. A gain counts
-    the term g of a prox such as `l1`. It is inf for a player who is outside the prox's set, or
-    subject to a constraint that `xs` breaks by over 0.1% of its terms. It is NaN if no best
-    response was found, or if a prox of your own is not a projection. If a cost is not convex, the
-    true gain may be larger.
+    the term g of a prox such as `l1`. It is inf for a player whose cost is unbounded, who is
+    outside the prox's set, or who is subject to a constraint that `xs` breaks by over 0.1% of its
+    terms. It is NaN if no best response was found, or if a prox of your own is not a projection.
+    If a cost is not convex, the true gain may be larger.
 
     >>> costs = [lambda q: q[0] * (q[0] + q[1] - 9), lambda q: q[1] * (q[0] + q[1] - 9)]
     >>> gj.nash_gains(costs, [1.0, 4.0]).round(3).tolist()
@@ -182,7 +190,7 @@ def nash_gains(
                 eased, breaks = _eased(functions, xs, args, name == "equalities")
                 limits[name], broken = given(eased), broken | breaks
         player = _Player(given(lambda xs: costs[i](xs, *args)), proxes[i], limits)
-        return _tree.inf_where(broken, _tree.scalar(player.gain(xs[i]), xs))
+        return _tree.inf_where(broken, _tree.scalar(player.gain(xs[i], _leeway(xs)[i]), xs))
 
     xs = _inputs.as_point(xs, "xs")
     with _inputs.full_precision(), warnings.catch_warnings():

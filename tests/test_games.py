@@ -54,3 +54,9 @@ def test_the_penalty_of_each_prox():
         (lambda v, t: v / (1 + t), np.nan),
     ]:
         np.testing.assert_allclose(penalty(prox, X), value)
+
+
+def test_a_large_entry_does_not_excuse_a_small_one():
+    costs = [lambda x: (x[0] - 1e7) ** 2, lambda x: (x[1] - 2) ** 2]
+    assert gj.nash_gains(costs, [1e7, 2], prox=gj.prox.box(0, 1e7))[1] == 0
+    assert gj.nash_gains(costs, [1e7, 2], own_inequalities=[None, lambda x: x[1] - 1])[1] == np.inf

@@ -31,6 +31,7 @@ def linear_program(A, b, G, h, c, **options):
     return gj.minimize(lambda x: c @ x, 0 * c, prox=P.nonnegative(), solver=IP, **limits, **options)
 
 
+@jax.check_tracer_leaks(False)  # it bypasses JAX's caches, which the many calls need
 def test_linear_programs_end_as_scipy_says():
     rng, seen = np.random.default_rng(0), set()
     for _ in range(60):
@@ -38,12 +39,14 @@ def test_linear_programs_end_as_scipy_says():
         K = rng.integers(-3, 4, (7, 9)) * (rng.random((7, 9)) < 0.6)  # so, often degenerate
         M, limit, c = rows * K[:, :8] * columns, rows[:, 0] * K[:, 8], rng.integers(-1, 4, 8)
         expected = scipy.optimize.linprog(c, K[2:, :8], K[2:, 8], K[:2, :8], K[:2, 8])
+        amount, price = 10.0 ** rng.integers(-6, 7, 2)
         with quietly():
-            sol = linear_program(M[:2], limit[:2], M[2:], limit[2:], c * columns, max_steps=200)
+            data = M[:2], amount * limit[:2], M[2:], amount * limit[2:], price * c * columns
+            sol = linear_program(*data, max_steps=200)
         seen.add(expected.status)
         assert sol.status == (gj.Status.NO_SOLUTION if expected.status else gj.Status.CONVERGED)
         if sol.converged:
-            np.testing.assert_allclose(c * columns @ sol.value, expected.fun, atol=1e-8)
+            np.testing.assert_allclose(c * columns @ sol.value / amount, expected.fun, atol=1e-8)
     assert seen == {0, 2, 3}
 
 
@@ -71,6 +74,14 @@ def test_curved_problems_without_a_solution():
 )
 def test_falls_back_on_agraal(F, solution):
     np.testing.assert_allclose(gj.complementarity(F, 0.0, solver=IP).value, solution, rtol=1e-8)
+
+
+def test_far_or_hidden_solutions_are_not_denied():
+    profit = gj.minimize(lambda x: 0.1 * x - x**0.9, 1.0, prox=P.box(1e-6, np.inf), solver=IP)
+    np.testing.assert_allclose(profit.value, 9.0**10, rtol=1e-7)
+    with quietly():
+        hump = gj.complementarity(lambda x: x * jnp.exp(-x) - 0.3, 20.0, solver=IP, max_steps=600)
+    assert hump.status != gj.Status.NO_SOLUTION
 
 
 @pytest.mark.parametrize("n", [9, 16])
@@ -146,6 +157,7 @@ def test_vmap_with_history_in_float32():
     np.testing.assert_array_equal(np.isfinite(sol.history.residual).sum(1), sol.num_steps)
 
 
+@jax.check_tracer_leaks(False)
 def test_continuing_and_warm_starts():
     M, b, z = (x[0] for x in planted_lcps(1))
 
@@ -166,6 +178,7 @@ def test_continuing_and_warm_starts():
     ]:
         np.testing.assert_allclose(warm.value, 1.01 * z, atol=1e-12)
         assert warm.num_steps - before <= 2
+    assert solve(b, state=solve(np.nan * b).state).converged
     moved = solve(b, upper=0.5, state=solve(b, max_steps=3).state)
     np.testing.assert_allclose(moved.value, solve(b, upper=0.5).value, atol=1e-10)
 

@@ -134,3 +134,17 @@ def test_derivatives_in_mixed_units(n, constrained):
     both = lambda b: (jax.jvp(root, (b,), (w,))[1], jax.vjp(root, b)[1](w)[0])
     inverse = np.linalg.inv(np.block([[A, a[:, None]], [a, 0]]) if constrained else A)[:n, :n]
     np.testing.assert_allclose(jax.jit(both)(A @ u), (inverse @ w, w @ inverse), atol=2e-3)
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+def test_a_leaf_of_zeros_does_not_hide_a_weak_cost_behind_a_bound(coupled):
+    """The first entry must go to 0, and nothing but a tiny constant cost says so."""
+    F = lambda z: (np.array([1e-6, 0]) + z[1], 1e7 - z[0].sum() * np.ones(2))
+    prox = gj.prox.blocks(
+        (gj.prox.box(0, 1e6), gj.prox.l2_ball(0.0) if coupled else gj.prox.nonnegative())
+    )
+    with pytest.warns(gj.ConvergenceWarning):
+        sol = gj.solve(
+            F, (np.full(2, 5e5), np.zeros(2)), prox=prox, solver=gj.GRAAL(1.0), max_steps=2
+        )
+    assert not sol.converged

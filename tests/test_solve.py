@@ -41,7 +41,7 @@ def test_zero_tolerance_runs_every_step_without_a_warning():
 
 
 def test_running_out_warns_the_caller():
-    with pytest.warns(gj.ConvergenceWarning, match="max_steps after 5 steps.*Accelerated") as seen:
+    with pytest.warns(gj.ConvergenceWarning, match="max_steps after 5 steps.*Auto") as seen:
         sol = gj.solve(affine, z0, (A, b), tol=1e-9, max_steps=5)
     assert seen[0].filename == __file__
     assert sol.status == gj.Status.MAX_STEPS and "MAX_STEPS" in repr(sol)

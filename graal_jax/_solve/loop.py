@@ -94,7 +94,14 @@ class Driver:
     ) -> None:
         self.vi, self.solver, self.options = vi, solver, options
         inner, self.step = solver._enter(vi, state.solver, resumed)
-        self.entry, self.resumed = state._replace(solver=inner), resumed
+        state = state._replace(solver=inner)
+        if resumed:  # a solver may recover from a start that was NaN, and then needs scales
+            force = _tree.norm(inner.Fz)
+            fresh = tolerance.Start(force, _tree.norm(inner.z), force)
+            state = state._replace(
+                start=_tree.where(jnp.isnan(state.start.slope), fresh, state.start)
+            )
+        self.entry, self.resumed = state, resumed
         self.rule: Default | explicit.Explicit = Default(euclidean(vi, solver), state.start)
         if options.tol is not None or options.rtol is not None:
             threshold = explicit.threshold(state.start, options.tol, options.rtol)

@@ -138,16 +138,19 @@ class ElasticNet(Separable):
         cost, curvature = self._weights(z)
         if self.l1 is None:
             return free(cost)._replace(curvature=curvature)
-        up, down = (orthant(cost, s)._replace(cost=cost, curvature=curvature) for s in (1, -1))
+        barred = jnp.isinf(cost)
+        cost, upper = jnp.where(barred, 0, cost), jnp.where(barred, 0, free(cost).upper)
+        terms: dict[str, Any] = {"cost": cost, "curvature": curvature, "upper": upper}
+        up, down = (orthant(cost, sign)._replace(**terms) for sign in (1, -1))
         if self.nonnegative:
             return up
         # Both parts of an entry that costs nothing could grow without limit, so it keeps only one.
-        up = up._replace(lower=jnp.where(cost == 0, -up.upper, 0))
+        up = up._replace(lower=jnp.where((cost == 0) & ~barred, -upper, 0))
         return together([up, down._replace(upper=jnp.where(cost == 0, 0, down.upper))])
 
     def _penalty(self, z: PyTree) -> Array:
         (l1, l2), size = self._weights(z), _tree.flat(_tree.magnitudes(z))
-        return jnp.sum(size * (l1 + l2 * size / 2))
+        return jnp.sum(jnp.where(size == 0, 0, size * (l1 + l2 * size / 2)))
 
 
 def nonnegative() -> ProxFn:

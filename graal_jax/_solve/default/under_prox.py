@@ -28,7 +28,7 @@ def excess(vi: VI, point: Point, scales: Scales, allowed: PyTree) -> PyTree:
     A prox that takes only one step size is tried on a ladder of them, from the entries' shortest to
     their longest.
     """
-    own = _log_steps(point, scales, allowed)
+    own = _log_steps(point, scales, allowed, is_separable(vi.prox))
     pooled = pool(vi.prox, own)
 
     def at(shift: Array | float) -> PyTree:
@@ -48,26 +48,37 @@ def excess(vi: VI, point: Point, scales: Scales, allowed: PyTree) -> PyTree:
     return probes(gaps.astype(jnp.int32) + 1, rung, _tree.zeros_like(own))
 
 
-def _log_steps(point: Point, scales: Scales, allowed: PyTree) -> PyTree:
+def _log_steps(point: Point, scales: Scales, allowed: PyTree, any_range: bool) -> PyTree:
     """The step at which a row's allowance moves its entry by that entry's tolerance.
 
-    A row that is zero throughout gets the longest of the others.
+    A longer step would hide a residual behind a bound, and a shorter one behind the tolerance. So
+    where the range is limited, it is centred on the entries and rows that are not zero. A row that
+    is zero throughout gets the longest step of the others.
     """
-    top, span = _RANGE_SINGLE if _tree.is_single(point.z) else _RANGE_DOUBLE
+    top, span = map(math.log, _RANGE_SINGLE if _tree.is_single(point.z) else _RANGE_DOUBLE)
+    own = lambda move, allowed: jnp.minimum(
+        jnp.maximum(jnp.log(move) - jnp.log(allowed), -top), top
+    )
+    logs = jax.tree.map(own, scales.tolerance(), allowed)
+    if any_range:
+        return logs
+    weight = lambda z, a, log: ((z != 0) & (a > 0) & (jnp.abs(log) < top)).astype(log.dtype)
+    weights = jax.tree.map(weight, point.z, allowed, logs)
+    counted = jax.tree.map(lambda w, log: jnp.where(w > 0, log, 0), weights, logs)
+    centre = _tree.ratio(_tree.total(counted), _tree.total(weights), jnp.log(point.step))
 
-    def own(move: Array, allowed: Array) -> Array:
-        step = jnp.minimum(jnp.maximum(_tree.ratio(move, allowed), 1 / top), top)
-        return jnp.where(allowed > 0, step, 0)
+    def above_least(log: Array, allowed: Array) -> Array:
+        height = jnp.maximum(log - _tree.scalar(centre, log) + span / 2, 0)
+        return jnp.where(allowed > 0, jnp.minimum(height, span), 0)
 
-    steps = jax.tree.map(own, scales.tolerance(), allowed)
-    longest = _tree.largest(steps)
-    longest = jnp.where(longest > 0, longest, point.step)
+    heights = jax.tree.map(above_least, logs, allowed)
+    longest = jnp.maximum(_tree.largest(heights), span / 2)
 
-    def leaf(step: Array) -> Array:
-        most = _tree.scalar(longest, step)
-        return jnp.log(jnp.where(step > 0, jnp.maximum(step, most / span), most))
+    def leaf(height: Array, allowed: Array) -> Array:
+        height = jnp.where(allowed > 0, height, _tree.scalar(longest, height))
+        return jnp.minimum(height + _tree.scalar(centre, height) - span / 2, top)
 
-    return jax.tree.map(leaf, steps)
+    return jax.tree.map(leaf, heights, allowed)
 
 
 def _excess_at(vi: VI, point: Point, steps: PyTree, scales: Scales, allowed: PyTree) -> PyTree:

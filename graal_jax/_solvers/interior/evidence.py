@@ -24,7 +24,7 @@ _ALONG_SINGLE, _ALONG_DOUBLE, _ASIDE = 1e3, 1e5, 10
 _CLIMBS = (1e-2, 1e2)  # times the distance at which the model's work turns positive
 _MARGIN = 100  # units in the last place, by which the inequality must hold
 _FAR_SINGLE, _FAR_DOUBLE = 1e30, 1e100
-_AROUND, _NEAREST, _SPREAD = 48, 0.1, 3  # samples in opposite pairs, ever further from the start
+_AROUND, _NEAREST, _SPREAD = 80, 0.1, 2  # samples ever further from the start, on either side
 _CANCELLED = 1e-3  # a sum below this share of its terms has no clear sign
 
 
@@ -98,7 +98,8 @@ class Evidence(NamedTuple):
         """
         form, origin, d, matrix = self.form, self.origin, found.d, self.model.matrix
         rows, columns = self.model.scaling
-        rounding = _exactness(d) * (jnp.abs(d) @ jnp.abs(matrix) - jnp.abs(d @ matrix)) / columns
+        terms = jnp.abs(d) @ jnp.abs(matrix)
+        rounding = jnp.where(2 * jnp.abs(d @ matrix) < terms, _exactness(d) * terms / columns, 0)
         far = _FAR_SINGLE if _tree.is_single(d) else _FAR_DOUBLE
         special = [origin.w + far * _tree.ratio(columns * d, _tree.largest(columns * d))]
         work = (rows * d) @ self.here.G
@@ -107,9 +108,11 @@ class Evidence(NamedTuple):
             special += [self.here.w + times * climb for times in _CLIMBS]
 
         def sample(survey: _Survey) -> _Survey:
-            pair, side = (x.astype(d.dtype) for x in divmod(survey.turn, 2))
-            radius = (1 - 2 * side) * _NEAREST * _SPREAD**pair * jnp.maximum(jnp.abs(origin.w), 1)
-            around, which = radius * _tree.noise(d, survey.turn // 2), survey.turn - _AROUND
+            side, rung = divmod(survey.turn, _AROUND // 2)
+            noise, which = _tree.noise(d, rung), survey.turn - _AROUND
+            sign = (1 - 2 * side).astype(d.dtype) * jnp.sign(noise[0])
+            radius = _NEAREST * _SPREAD ** rung.astype(d.dtype) * jnp.maximum(jnp.abs(origin.w), 1)
+            around = sign * radius * noise / _tree.largest(noise)
             w = form.feasible(jnp.where(which < 0, origin.w + around, jnp.stack(special)[which]))
             new = form.evaluate(jnp.where(_tree.all_finite(w), w, origin.w))
             against = _is_positive(rows * d * new.G, rounding @ jnp.abs(new.w))

@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from graal_jax import _tree
 from graal_jax._solvers.interior.box_form import BoxForm, Sample
+from graal_jax._solvers.interior.scaling import Scaling
 
-_MOST_ROUNDS = 20
 # Added to the diagonal, relative to the row, so that a singular system has an answer.
 _SHIFT_SINGLE, _SHIFT_DOUBLE = 1e-7, 1e-12
 
@@ -18,39 +18,11 @@ def shift(x: Array) -> float:
     return _SHIFT_SINGLE if _tree.is_single(x) else _SHIFT_DOUBLE
 
 
-class Scaling(NamedTuple):
-    """The scaled variables are `w / columns`, and the scaled operator is `rows * G`."""
-
-    rows: Array
-    columns: Array
-
-    def residual(self, form: BoxForm, sample: Sample) -> Array:
-        """The magnitudes of the scaled natural residual."""
-        below, above = ((sample.w - x) / self.columns for x in (form.lower, form.upper))
-        return jnp.abs(jnp.minimum(jnp.maximum(self.rows * sample.G, above), below))
-
-
 def cleaned(form: BoxForm, jacobian: Array) -> Array:
     """The Jacobian of G without its fixed variables, and without infinite slopes."""
     matrix = form.matrix(jnp.where(jnp.isfinite(jacobian), jacobian, 0))
     moves = form.lower < form.upper
     return jnp.where(moves[:, None] & moves[None], matrix, 0)
-
-
-def equilibrate(matrix: Array, needed: Array, otherwise: Scaling) -> Scaling:
-    """Ruiz's method: until the largest entry of each row and column is within a factor 2 of 1."""
-
-    def turn(carry: tuple[Array, Array, Scaling]) -> tuple[Array, Array, Scaling]:
-        count, _, (rows, columns) = carry
-        entries = jnp.abs(rows[:, None] * matrix * columns[None])
-        peaks = jnp.stack([jnp.max(entries, 1, initial=0), jnp.max(entries, 0, initial=0)])
-        peaks = jnp.where(peaks > 0, peaks, 1)
-        uneven = jnp.any((peaks > 2) | (peaks < 0.5)) & (count < _MOST_ROUNDS)
-        factors = lax.rsqrt(peaks)
-        return count + 1, uneven, Scaling(rows * factors[0], columns * factors[1])
-
-    first = Scaling(*(jnp.where(needed, 1, x) for x in otherwise))
-    return lax.while_loop(lambda carry: carry[1], turn, (jnp.int32(0), needed, first))[2]
 
 
 class Model(NamedTuple):

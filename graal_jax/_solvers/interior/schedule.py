@@ -114,7 +114,7 @@ def advance(
 def relaunch(form: BoxForm, state: InteriorState, is_affine: bool, size: Array) -> InteriorState:
     """Choose the start of the attempt, at the scaled distance `size` if that is not zero."""
     number, columns = state.attempt.number, state.scaling.columns
-    base = jnp.where((number == 0) | (number % 4 == 2), state.w, state.origin.w)
+    base = jnp.where((number == 0) | (number % 4 == 2), state.w, state.anchor)
     push = jnp.asarray(np.array(_PUSHES, base.dtype))[number % len(_PUSHES)]
     distance = jnp.where(size > 0, size, push * state.reach) * columns
     if not is_affine:  # where the model has misled, the user's own units are the better guide

@@ -14,7 +14,7 @@ from graal_jax._solvers.agraal import AGRAAL, Iteration
 from graal_jax._solvers.base import VI, Advice, Finding, Solver, Step
 from graal_jax._solvers.interior import path
 from graal_jax._solvers.interior.box_form import BoxForm, Sample
-from graal_jax._solvers.interior.model import Scaling
+from graal_jax._solvers.interior.scaling import Scaling
 from graal_jax._solvers.interior.state import FACE, Attempt, InteriorState
 from graal_jax._solvers.interior.stepper import Stepper
 from graal_jax._solvers.metric import Euclidean
@@ -136,6 +136,7 @@ class _Prepared(Solver):
             phase=jnp.int32(FACE),
             scaling=Scaling(ones, ones),
             origin=start,
+            anchor=start.w,
             reach=zero,
             attempt=attempt,
             tried=zero,
@@ -155,9 +156,7 @@ class _Prepared(Solver):
             fresh = fresh._replace(num_evals=state.num_evals, num_rejected=state.num_rejected)
             goes_on = _is_same_problem(state, fresh) & ~state.at_rest & ~state.no_solution
             state = _tree.where(goes_on, state, fresh)
-        return state._replace(num_evals=state.num_evals + spent), Stepper(
-            vi, self.jacobian, state.z
-        )
+        return state._replace(num_evals=state.num_evals + spent), Stepper(vi, self.jacobian, state)
 
 
 def _start(form: BoxForm, z: PyTree) -> tuple[Sample, Array]:

@@ -7,8 +7,8 @@ from jax import Array
 from graal_jax._solvers.agraal import AGRAALState
 from graal_jax._solvers.base import SolverState
 from graal_jax._solvers.interior.box_form import Sample
-from graal_jax._solvers.interior.model import Scaling
 from graal_jax._solvers.interior.path import Iterate
+from graal_jax._solvers.interior.scaling import Scaling
 
 # The next step: Newton's from the best point, a path's first or a later one, or aGRAAL's.
 FACE, LAUNCH, PATH, FALLBACK = range(4)
@@ -38,7 +38,8 @@ class InteriorState(SolverState):
     G: Array
     phase: Array
     scaling: Scaling
-    origin: Sample  # where the solve began, or where aGRAAL last handed back
+    origin: Sample  # where the solve began
+    anchor: Array  # the w of that, or of the point where aGRAAL last handed back
     reach: Array  # the scaled residual from which the first path set out
     attempt: Attempt
     tried: Array  # the merit at which Newton's step last failed

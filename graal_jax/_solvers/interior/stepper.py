@@ -4,18 +4,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax import _tree
-from graal_jax._node import PyTree
 from graal_jax._solvers.agraal import AGRAAL, Iteration
 from graal_jax._solvers.base import VI
 from graal_jax._solvers.interior import path, schedule
 from graal_jax._solvers.interior.box_form import BoxForm, Sample
 from graal_jax._solvers.interior.evidence import Evidence
-from graal_jax._solvers.interior.model import Model, Scaling, cleaned, equilibrate, shift
+from graal_jax._solvers.interior.model import Model, cleaned, shift
+from graal_jax._solvers.interior.scaling import Scaling, scaled_for
 from graal_jax._solvers.interior.state import FACE, FALLBACK, LAUNCH, Attempt, InteriorState
 from graal_jax._solvers.jacobian import Jacobian
 
 _ROUNDING = 2  # units in the last place of the terms of a row
 _NOISE = 16  # times the error that the shift leaves in a step
+_FALLEN = 1e-4  # the share of the first residual that justifies a point very far out
 _RETREAT = 0.1  # the share of its push that a start keeps if G is not finite there
 State = InteriorState
 
@@ -23,20 +24,19 @@ State = InteriorState
 class Stepper:
     """For one run of the loop. A constant Jacobian is found and scaled here, once."""
 
-    def __init__(self, vi: VI, jacobian: Jacobian, z: PyTree) -> None:
-        self.vi, self.jacobian, self.form = vi, jacobian, BoxForm(vi, z)
+    def __init__(self, vi: VI, jacobian: Jacobian, state: State) -> None:
+        self.vi, self.jacobian, self.form = vi, jacobian, BoxForm(vi, state.z)
         self.is_affine, self.constant = jacobian.is_constant, None
         if self.is_affine:
-            ones = jnp.ones_like(self.form.lower)
-            self.constant = self._model(ones, jnp.array(True), Scaling(ones, ones))
+            self.constant = self._model(state.origin, ~state.attempt.has_begun, state.scaling)
 
     def __call__(self, state: State) -> State:
         falls_back = state.phase == FALLBACK
         return _tree.when(falls_back, self._agraal, _tree.when(~falls_back, self._newton, state))
 
-    def _model(self, w: Array, rescale: Array, scaling: Scaling) -> Model:
-        matrix = cleaned(self.form, self.jacobian.at(self.form.entries(w)))
-        return Model.of(self.form, matrix, equilibrate(matrix, rescale, scaling))
+    def _model(self, at: Sample, rescale: Array, scaling: Scaling) -> Model:
+        matrix = cleaned(self.form, self.jacobian.at(self.form.entries(at.w)))
+        return Model.of(self.form, matrix, scaled_for(matrix, at, rescale, scaling))
 
     def _best(self, state: State) -> Sample:
         return Sample(state.w, state.G, _tree.flat(state.Fz))
@@ -53,7 +53,7 @@ class Stepper:
             jnp.where(on_face, best.w, jnp.where(launching, attempt.launch, on_path))
         )
         # A path keeps one scaling, so that its merits can be compared.
-        model = self.constant or self._model(here.w, launching | ~attempt.has_begun, state.scaling)
+        model = self.constant or self._model(here, launching | ~attempt.has_begun, state.scaling)
         w, G = model.scaled(here)
         attempt = _tree.where(launching, self._launched(attempt, model, here), attempt)
 
@@ -70,7 +70,7 @@ class Stepper:
         # An entry whose solution is zero would otherwise keep the noise of every step.
         is_noise = jnp.abs(w + dw) <= _NOISE * shift(dw) * _tree.largest(dw)
         landing = jnp.where(is_noise, 0, here.w + dw * model.scaling.columns)
-        best, review = self._try(model, best, landing, sides, on_face)
+        best, review = self._try(model, state, landing, sides)
 
         now = way.merit(attempt.iterate, G)
         # A pull changes the merit at every step, so earlier ones do not count.
@@ -118,10 +118,10 @@ class Stepper:
         )
 
     def _try(
-        self, model: Model, best: Sample, w: Array, sides: Array, on_face: Array
+        self, model: Model, state: State, w: Array, sides: Array
     ) -> tuple[Sample, schedule.Review]:
-        """Put w on the bounds that `sides` names, and keep the better of that and `best`."""
-        form = self.form
+        """Put w on the bounds that `sides` names, and keep the better of that and the best."""
+        form, best, on_face = self.form, self._best(state), state.phase == FACE
         w = form.feasible(jnp.where(sides < 0, form.lower, jnp.where(sides > 0, form.upper, w)))
         candidate = form.evaluate(jnp.where(_tree.all_finite(w), w, best.w))
         # The rounding errors of large rows must not hide the progress of small ones. They are known
@@ -129,7 +129,12 @@ class Stepper:
         floor = jnp.where(on_face | self.is_affine, _ROUNDING * _tree.eps(w) * model.terms(best), 0)
         residuals = [model.scaling.residual(form, sample) for sample in (best, candidate)]
         before, after = (_tree.norm(jnp.maximum(r - floor, 0)) for r in residuals)
-        after = _tree.inf_where(~_tree.all_finite(candidate.G), after)
+        useless = ~_tree.all_finite(candidate.G)
+        if self.is_affine:  # far along a ray, rounding would soon hide a residual that stays
+            first = _tree.largest(model.scaled(state.origin))
+            far = _tree.eps(w) ** 0.5 * _tree.largest(model.scaled(candidate)[0]) > first
+            useless |= far & (_tree.largest(residuals[1]) > _FALLEN * first)
+        after = _tree.inf_where(useless, after)
         residual = _tree.largest(jnp.where(after < before, residuals[1], residuals[0]))
         review = schedule.Review(before, after, residual, _tree.largest(floor), sides)
         return _tree.where(after < before, candidate, best), review
@@ -147,7 +152,7 @@ class Stepper:
             num_evals=state.num_evals + 1,
             num_rejected=run.num_rejected,
             is_gaining=jnp.array(False),
-            origin=samples[0],
+            anchor=samples[0].w,
             fallback=run,
             left=state.left - 1,
         )

@@ -1,0 +1,75 @@
+"""Units for the rows and the variables, in which the matrix and the constant terms are even."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from graal_jax import _tree
+from graal_jax._solvers.interior.box_form import BoxForm, Sample
+
+_MOST_ROUNDS = 20
+_HARMLESS = 30  # a ratio between the sizes of two parts
+_WEAK = 1e-3  # a scaled entry that does not join its row and column into one part
+
+
+class Scaling(NamedTuple):
+    """The scaled variables are `w / columns`, and the scaled operator is `rows * G`."""
+
+    rows: Array
+    columns: Array
+
+    def residual(self, form: BoxForm, sample: Sample) -> Array:
+        """The magnitudes of the scaled natural residual."""
+        below, above = ((sample.w - x) / self.columns for x in (form.lower, form.upper))
+        return jnp.abs(jnp.minimum(jnp.maximum(self.rows * sample.G, above), below))
+
+
+def scaled_for(matrix: Array, at: Sample, needed: Array, otherwise: Scaling) -> Scaling:
+    scaling = _equilibrate(matrix, needed, otherwise)
+    return _tree.when(needed, lambda scaling: _balance(matrix, at, scaling), scaling)
+
+
+def _equilibrate(matrix: Array, needed: Array, otherwise: Scaling) -> Scaling:
+    """Ruiz's method: until the largest entry of each row and column is within a factor 2 of 1."""
+
+    def turn(carry: tuple[Array, Array, Scaling]) -> tuple[Array, Array, Scaling]:
+        count, _, (rows, columns) = carry
+        entries = jnp.abs(rows[:, None] * matrix * columns[None])
+        peaks = jnp.stack([jnp.max(entries, 1, initial=0), jnp.max(entries, 0, initial=0)])
+        peaks = jnp.where(peaks > 0, peaks, 1)
+        uneven = jnp.any((peaks > 2) | (peaks < 0.5)) & (count < _MOST_ROUNDS)
+        factors = lax.rsqrt(peaks)
+        return count + 1, uneven, Scaling(rows * factors[0], columns * factors[1])
+
+    first = Scaling(*(jnp.where(needed, 1, x) for x in otherwise))
+    return lax.while_loop(lambda carry: carry[1], turn, (jnp.int32(0), needed, first))[2]
+
+
+def _balance(matrix: Array, at: Sample, scaling: Scaling) -> Scaling:
+    """Even out two parts of the matrix that have no row or column in common, or only weak ones.
+
+    Ruiz's method cannot tell their sizes. In a linear program they are the variables with the
+    constraints, and the multipliers with the costs.
+    """
+    rows, columns = scaling
+    entries = jnp.abs(rows[:, None] * matrix * columns[None])
+    terms = jnp.abs(rows * at.G) + entries @ jnp.abs(at.w / columns)
+
+    def spread(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, _, large, _ = carry
+        touched = jnp.any(large[:, None] & (entries > _WEAK), 0)
+        more = large | jnp.any(touched[None] & (entries > _WEAK), 1)
+        return count + 1, jnp.any(more != large) & (count < _MOST_ROUNDS), more, touched
+
+    large = _HARMLESS * terms >= _tree.largest(terms)
+    first: tuple[Array, ...] = (jnp.int32(0), jnp.array(True), large, large)
+    _, _, large, touched = lax.while_loop(lambda carry: carry[1], spread, first)
+    parts = (jnp.stack([large, ~large]) & (terms > 0)[None]).astype(terms.dtype)
+    levels = parts @ jnp.log(jnp.where(terms > 0, terms, 1)) / jnp.sum(parts, 1)  # NaN if empty
+    link = _tree.largest(jnp.where(~large[:, None] & touched[None], entries, 0))
+    factor = jnp.minimum(jnp.exp(levels[0] - levels[1]) / _HARMLESS, 1 / link)
+    factor = jnp.where((factor > 1) & jnp.isfinite(factor), factor, 1)
+    return Scaling(
+        jnp.where(large, rows, rows * factor), jnp.where(touched, columns, columns / factor)
+    )
