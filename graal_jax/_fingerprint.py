@@ -95,6 +95,8 @@ class Fingerprint:
             return primitive, self._mark(params["call_jaxpr"])
         if primitive is primitives.jit_p and params["name"].startswith(OWN_PROGRAM):
             return primitive, _Identity(params["jaxpr"])
+        if primitive.name == "reduce":  # it keeps the Python function beside its jaxpr
+            params = {name: value for name, value in params.items() if name != "computation"}
         return primitive, *[(name, self._mark(value)) for name, value in params.items()]
 
     def _mark(self, value: Any) -> Hashable:

@@ -2,12 +2,18 @@
 
 import importlib.metadata
 import os
+import platform
 
 # Most of the suite's time is compilation, of programs that run for microseconds. JAX 0.10 still has
 # the older code generator, which takes half as long.
-_FLAGS = "--xla_backend_optimization_level=0"
+_FLAGS = (
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
+    # It fuses products into sums differently from one program to the next, unless it cannot at all.
+    _FLAGS += " --xla_cpu_max_isa=AVX" * (platform.machine() == "x86_64")
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 os.environ["MPLBACKEND"] = "Agg"
 

@@ -89,9 +89,3 @@ def python(*args, timeout=300, **environment):
     )
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout
-
-
-def as_users_compile(fn):
-    """The older code generator, which the tests use for speed, rounds unlike in two programs."""
-    older = "fusion_emitters=false" in os.environ["XLA_FLAGS"]
-    return jax.jit(fn, compiler_options={"xla_cpu_use_fusion_emitters": True} if older else None)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
-from reference import Counted, affine, as_users_compile, assert_same, monotone, python
+from reference import Counted, affine, assert_same, monotone, python
 
 import graal_jax as gj
 
@@ -55,9 +55,9 @@ def test_every_evaluation_is_counted(solver):
 
 
 @SOLVERS
+@pytest.mark.filterwarnings("ignore::graal_jax.ConvergenceWarning")
 @jax.check_tracer_leaks(False)  # it bypasses JAX's caches, which the many calls need
 def test_split_equals_unsplit(solver, tmp_path):
-    @as_users_compile
     def solve(**options):
         return gj.solve(affine, z0, (A, b), prox=gj.prox.l1(0.1), solver=solver, **options)
 

@@ -136,6 +136,18 @@ def test_new_functions_with_new_data_do_not_compile():
     assert 0 < first == len(seen)
 
 
+def test_a_prox_of_ones_own_around_a_built_in_compiles_once():
+    def call(total):
+        own = lambda v, t: gj.prox.simplex(total)(v, t)
+        np.testing.assert_allclose(solve(lambda z: z, prox=own), total / 3)
+
+    with compilations() as seen:
+        call(1.0)
+        first = len(seen)
+        call(2.0)
+    assert 0 < first == len(seen)
+
+
 def test_new_values_neither_compile_nor_grow_memory():
     def call(i):
         options = {"solver": gj.AGRAAL(phi=1.5 - i * 1e-5), "tol": 1e-6 + i * 1e-9}

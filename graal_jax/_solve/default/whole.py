@@ -48,10 +48,11 @@ def check(vi: VI, start: Start, point: Point, needed: Array, at_rest: Array) -> 
     seen = _sensitivity(vi, point, jnp.sqrt(accuracy / max(_tree.size(z), 1)) * size, count)
     step = _natural_step(vi, point, seen, size)
     residual = _tree.safe_norm(vi.residual(z, point.Fz, step))
-    allowed = jnp.minimum(
-        accuracy * size + _rounding_at_rest(point, seen, step, at_rest),
-        _runaway_limit(start, z, step, accuracy, at_rest),
-    )
+    rounding = _rounding_at_rest(point, seen, step, at_rest)
+    limit = _runaway_limit(start, z, step, accuracy, at_rest)
+    if not _tree.is_single(z):  # in float32, iterates that run off could soon earn as much
+        limit += rounding
+    allowed = jnp.minimum(accuracy * size + rounding, limit)
     passed = needed & (residual <= allowed)
     return Overall(passed, _tree.ratio(residual, allowed, 1), accuracy, size, seen.rows, count)
 
