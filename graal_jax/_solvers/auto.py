@@ -13,9 +13,10 @@ from graal_jax._solvers.interior import solver as interior
 from graal_jax._solvers.interior.state import InteriorState
 from graal_jax.prox._base import is_separable
 
-# The order of the matrix up to which to factorise. First-order methods often fail on programs and
-# on complementarity, however long they run, so those get more room than speed alone would give.
-_CONSTRAINED, _LINEAR_ON_A_BOX, _LINEAR_OR_ON_A_BOX, _ANY = 2048, 1024, 256, 100
+# The order of the matrix up to which to factorise. First-order methods often fail on programs,
+# however long they run, so those get more room than speed alone would give. A linear system takes
+# one factorisation, and the others ten or so.
+_CONSTRAINED, _LINEAR_SYSTEM, _LINEAR_OR_ON_A_BOX, _ANY = 2048, 512, 256, 100
 
 
 class Auto(Solver):
@@ -50,20 +51,17 @@ class Auto(Solver):
 
 def _second_order(vi: VI, z: PyTree) -> Solver | None:
     """The cheap questions come first, since the last one traces the Jacobian."""
-    size, most = _tree.size(z), _CONSTRAINED if vi.has_multipliers else _LINEAR_ON_A_BOX
+    most = _LINEAR_SYSTEM if vi.prox is None else _LINEAR_OR_ON_A_BOX
+    size, most = _tree.size(z), _CONSTRAINED if vi.has_multipliers else most
     dtypes = {x.dtype for x in jax.tree.leaves(z)}
     if not 0 < size <= most or len(dtypes) > 1 or dtypes.pop().kind == "c":
         return None
     order = interior.order(vi, z)
     if order is None or order > most:
         return None
-    on_a_box = order == size and is_separable(vi.prox)
-    if not (vi.has_multipliers or on_a_box or order <= _LINEAR_OR_ON_A_BOX):
-        return None
     found = interior.prepared(vi, z)
     if isinstance(found, str):
         return None
-    is_linear = found.jacobian.is_constant
-    if not (vi.has_multipliers or (is_linear and on_a_box)):
-        most = _LINEAR_OR_ON_A_BOX if is_linear or (on_a_box and vi.prox is not None) else _ANY
-    return found if order <= most else None
+    has_bounds = vi.prox is not None and order == size and is_separable(vi.prox)
+    is_suited = vi.has_multipliers or has_bounds or found.jacobian.is_constant
+    return found if is_suited or order <= _ANY else None
