@@ -7,8 +7,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import jax
-
 DOCS = Path(__file__).parent.parent / "docs"
 
 
@@ -30,6 +28,8 @@ def duration(seconds: float) -> str:
 
 
 def machine() -> str:
+    import jax  # not before, so that a command which only starts others needs no JAX
+
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     return (

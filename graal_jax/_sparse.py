@@ -21,6 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from graal_jax._node import Node, is_traced, static
 
 _WIDEST = 32
+_SMALL = 2**14  # entries, up to which an unrolled sum costs more to compile than it can save
 _CHUNK_COST = 4  # of adding a chunk into its row, in entries
 
 
@@ -54,9 +55,12 @@ def _plain(x: Array, values: Array, columns: Array, owners: Array, rows: int) ->
     def product(x: Array) -> Array:
         weights = values.astype(x.dtype).reshape(values.shape + (1,) * (x.ndim - 1))
         x = _padded(x)
-        # Unrolled, the sum fuses with the gathers; as a reduction it stores them first.
+        reduced = lambda: jnp.sum(weights * _take(x, columns), 1)
+        # A CPU stores the gathers for a reduction, and fuses them with an unrolled sum.
         terms = (weights[:, j] * _take(x, columns[:, j]) for j in range(columns.shape[1]))
-        sums = functools.reduce(operator.add, terms)
+        unrolled = lambda: functools.reduce(operator.add, terms)
+        is_small = columns.size * math.prod(x.shape[1:]) <= _SMALL
+        sums = reduced() if is_small else lax.platform_dependent(cpu=unrolled, default=reduced)
         if owners.size == 0:
             return sums
         return jax.ops.segment_sum(sums, owners, rows, mode="promise_in_bounds")

@@ -122,11 +122,16 @@ def solve(
         worker = None
         if solver._differentiates and has_rules(task):
             worker = task.opened().worker(_inputs.layout(z0, "z0"), state)
-    program, data = _compile.split(_solve, z0, task, worker, request, state, record)
+    inputs = (z0, task, worker, state, record)
+    if not eager:
+        fixed = lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x
+        request, inputs = jax.tree.map(fixed, (request, inputs))
+    request = request._replace(is_alone=_compile.runs_at_once_on_cpu(() if eager else inputs))
+    program, data = _compile.split(_solve, request, *inputs)
     if eager:
         sol = program(*_compile.preload(data))
     else:
-        sol = program(*[jax.lax.stop_gradient(x) if is_traced(x) else x for x in data])
+        sol = program(*data)
         sol = derivative.attach(task, sol, differentiate == "always", request.is_budget())
     if not jax.enable_x64.value and any(map(_is_double, data)):
         sol = sol._replace(_narrowed=np.True_)
@@ -142,6 +147,7 @@ class _Request(Node):
     max_steps: Any
     history_length: int | None = static()
     progress: bool = static()
+    is_alone: bool = static(default=False)
 
     def __post_init__(self) -> None:
         for name in ("tol", "rtol"):
@@ -196,7 +202,7 @@ def _warn(message: str) -> None:
 
 
 def _solve(
-    z0: PyTree, task: Task, worker: Solver | None, request: _Request, state: Any, record: Any
+    request: _Request, z0: PyTree, task: Task, worker: Solver | None, state: Any, record: Any
 ) -> Solution:
     """The whole solve, with no derivative."""
     task, record, z0 = task.opened(), as_functions(record), _inputs.as_point(z0, "z0")
@@ -209,6 +215,7 @@ def _solve(
         None if record is None else lambda point: record(task.primal(point)),
         request.history_length,
         request.progress,
+        request.is_alone,
         None if limits is None else lambda point, tol: limits.hold(given, point[0], tol),
     )
     with _inputs.full_precision():

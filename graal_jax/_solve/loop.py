@@ -17,7 +17,9 @@ from graal_jax._node import Node, PyTree
 from graal_jax._solve import explicit, records, tolerance, watch
 from graal_jax._solve.default import Default
 from graal_jax._solve.solution import History, Status
+from graal_jax._solve.stepping import Run, with_few_measures
 from graal_jax._solvers.base import VI, Finding, Solver
+from graal_jax.prox._base import is_separable
 
 _RUNNING = -1
 
@@ -45,6 +47,7 @@ class Options(NamedTuple):
     record: Callable[[PyTree], PyTree] | None
     history_length: int | None
     progress: bool
+    is_alone: bool  # one solve on a CPU, for which compiling takes longer than all its reviews
     feasible: Callable[[PyTree, Array], Array] | None
 
 
@@ -93,7 +96,8 @@ class Driver:
         self, vi: VI, solver: Solver, options: Options, state: State, resumed: bool
     ) -> None:
         self.vi, self.solver, self.options = vi, solver, options
-        inner, self.step = solver._enter(vi, state.solver, resumed)
+        inner, step = solver._enter(vi, state.solver, resumed)
+        self.step = jax.named_scope("graal_step")(step)  # to be found in a profile or a program
         state = state._replace(solver=inner)
         if resumed:  # a solver may recover from a start that was NaN, and then needs scales
             force = _tree.norm(inner.Fz)
@@ -112,13 +116,16 @@ class Driver:
     def point(self, solver: Any) -> tolerance.Point:
         return _point(self.vi, self.solver, solver)
 
+    def measure(self, solver: Any) -> Array:
+        return self.rule.measure(self.point(solver))
+
     def run(self, valid: Array) -> tuple[Carry, History | None, Array]:
         """The last carry, the history, and the evaluations of F that are not in its state."""
         state = self.entry
         measure, residual = self.rule.first_measure(), state.start.residual
         never = jnp.full_like(residual, jnp.inf)
         if self.resumed:
-            measure = self.rule.measure(self.point(state.solver))
+            measure = self.measure(state.solver)
             residual = never
         valid &= _tree.all_finite((state.solver.z, state.solver.Fz))
         status = jnp.where(valid, jnp.int32(_RUNNING), int(Status.NONFINITE))
@@ -177,25 +184,31 @@ class Driver:
             carry.status == _RUNNING, jnp.minimum(state.watch.next_review, self.limit), 0
         )
 
-        def going(inner: tuple[Any, Array, Array]) -> Array:
-            solver, steps, measure = inner
-            pauses = self.nominated(state, solver, measure)
-            if (found := self.finding(solver)) is not None:
+        def going(run: Run) -> Array:
+            pauses = self.nominated(state, run.solver, run.measure)
+            if (found := self.finding(run.solver)) is not None:
                 pauses |= found.at_rest | found.no_solution
-            return (steps < until) & (solver.step_size > 0) & ~pauses
+            return (run.steps < until) & (run.solver.step_size > 0) & ~pauses
 
-        def step(inner: tuple[Any, Array, Array], history: Any, active: Any) -> tuple[Any, Any]:
-            old, steps, _ = inner
-            new = self.step(old)
-            measure = self.rule.measure(self.point(new))
+        def measured_step(run: Run, history: Any, active: Any) -> tuple[Run, Any]:
+            new = self.step(run.solver)
+            measure = self.measure(new)
             if history is not None:
                 residual = self.rule.residual(self.point(new), measure)
-                entry = History(residual, old.step_size, self.recorded(new.z))
-                history = records.put(history, steps - self.first, entry, active)
-            return (new, steps + 1, measure), history
+                entry = History(residual, run.solver.step_size, self.recorded(new.z))
+                history = records.put(history, run.steps - self.first, entry, active)
+            return Run(new, run.steps + 1, measure), history
 
-        inner = (state.solver, state.num_steps, carry.measure)
-        (solver, steps, measure), history = records.while_loop(going, step, inner, history)
+        def bounded_step(old: Any) -> tuple[Any, Array]:
+            new = self.step(old)
+            return new, self.solver._bound(self.vi, old, new)
+
+        run = Run(state.solver, state.num_steps, carry.measure)
+        if history is None and self.solver._bounds_residual and not is_separable(self.vi.prox):
+            run = with_few_measures(run, going, bounded_step, self.measure)
+        else:
+            run, history = records.while_loop(going, measured_step, run, history)
+        solver, steps, measure = run
         state = state._replace(solver=solver, num_steps=steps)
         return carry._replace(state=state, measure=measure), history
 
@@ -259,8 +272,9 @@ class Driver:
         point = self.point(state.solver)
         drift = watch.drift(state.watch, self.solver._position(state.solver), point.z)
         levelled = watch.has_levelled(state.watch, measure, state.num_steps, state.num_probes)
+        pace = tolerance.Pace(at_rest, levelled, drift)
         confirm = lambda _: self.rule.confirm(
-            point, needed, tolerance.Pace(at_rest, levelled, drift)
+            point, _in_kernels(needed) if self.options.is_alone else needed, pace
         )
         verdict = _tree.when(needed, confirm, tolerance.unexamined(point))
         # Zero or NaN here silences the measure until the next review that is due.
@@ -285,6 +299,14 @@ class Driver:
 
         number = _tree.scalar(0, z)
         return records.empty(History(number, number, jax.eval_shape(self.recorded, z)), length, z)
+
+
+def _in_kernels(flag: Array) -> Array:
+    """The same flag. XLA for a CPU compiles the loops around a sort kernel by kernel, in parallel.
+
+    It would otherwise make one function of a loop over small arrays, which pays only for the steps.
+    """
+    return lax.sort(jnp.stack([flag, jnp.zeros_like(flag)]))[1]
 
 
 def _report(steps: Any, residual: Any, status: Any) -> None:

@@ -17,13 +17,13 @@ from graal_jax._node import PyTree
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_instance(flag: Array) -> Array:
+def in_any_instance(flag: Array) -> Array:
     return flag
 
 
-@_in_any_instance.def_vmap
+@in_any_instance.def_vmap
 def _in_any_of_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return _in_any_instance(jnp.any(flags)), False
+    return in_any_instance(jnp.any(flags)), False
 
 
 def empty(entry: PyTree, length: int, z: PyTree) -> PyTree:
@@ -53,4 +53,4 @@ def while_loop(
         new, rows = body(*both, active)
         return _tree.where(active, new, both[0]), rows
 
-    return lax.while_loop(lambda both: _in_any_instance(going(both[0])), turn, (carry, rows))
+    return lax.while_loop(lambda both: in_any_instance(going(both[0])), turn, (carry, rows))

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -77,6 +78,8 @@ class AGRAAL(Solver):
     ergodic: bool = static(default=False)
     metric_prox: ProxFn | None = None
 
+    _bounds_residual = True
+
     def _step(self, vi: VI, state: AGRAALState) -> AGRAALState:
         iteration = Iteration.of(self, vi.prox, state.z)
         z = iteration.propose(state)
@@ -90,6 +93,13 @@ class AGRAAL(Solver):
             step = iteration.capped(step)
             first["num_evals"] += count
         return iteration.begin(step_size=step, **first)
+
+    def _bound(self, vi: VI, old: AGRAALState, new: AGRAALState) -> Array:
+        metric, step = Iteration.of(self, vi.prox, old.z).metric, old.step_size
+        taken = _tree.sub(_tree.sub(old.z_bar, metric.push(old.Fz, step)), new.z)  # by the prox
+        element = self._euclidean(vi, _tree.add(new.Fz, metric.pull(taken, step)))
+        moved = _tree.some(jax.tree.map(jnp.not_equal, new.z, old.z))
+        return jnp.where(moved, _tree.norm(element), 0)
 
     def _staged(self, z: PyTree) -> "AGRAAL":
         return self._replace(

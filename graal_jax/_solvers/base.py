@@ -72,6 +72,7 @@ class Solver(Node):
     """A method as an immutable pytree, for `solve` or for a loop of your own."""
 
     _differentiates: ClassVar[bool] = False  # whether `_for` may take the derivative of F
+    _bounds_residual: ClassVar[bool] = False  # whether it has `_bound`
 
     def init(
         self, F: Operator, z0: PyTree, args: tuple[Any, ...] = (), *, prox: ProxFn | None = None
@@ -102,6 +103,13 @@ class Solver(Node):
     def _enter(self, vi: VI, state: Any, resumed: bool) -> tuple[Any, Step]:
         """The first state of a run of steps, and the step. A `resumed` state may have old data."""
         return state, lambda state: self._step(vi, state)
+
+    def _bound(self, vi: VI, old: Any, new: Any) -> Array:
+        """If `_bounds_residual`: the norm of the element of `F + dg` at `new.z` that a step gave.
+
+        It is zero after a step that stood still, whose element says little.
+        """
+        raise NotImplementedError
 
     def _finding(self, state: Any) -> Finding | None:
         return None

@@ -28,6 +28,10 @@ class Euclidean:
         """`step * M^-1 F`."""
         return _tree.scale(step, Fz)
 
+    def pull(self, dz: PyTree, step: Array) -> PyTree:
+        """The inverse of `push`."""
+        return _tree.scale(1 / step, dz)
+
     def descend(self, z: PyTree, Fz: PyTree, step: Array) -> PyTree:
         """The prox in the MP metric of `z - step * M^-1 F`."""
         return apply(self.prox, _tree.add_scaled(z, -step, Fz), step)
@@ -51,6 +55,9 @@ class General(Euclidean):
 
     def push(self, Fz: PyTree, step: Array) -> PyTree:
         return _tree.scale(step, act(self.M_inverse, Fz))
+
+    def pull(self, dz: PyTree, step: Array) -> PyTree:
+        return _tree.scale(1 / step, act(self.M, dz))
 
     def descend(self, z: PyTree, Fz: PyTree, step: Array) -> PyTree:
         v = _tree.sub(z, self.push(Fz, step))

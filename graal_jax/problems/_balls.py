@@ -4,12 +4,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from graal_jax._inputs import full_precision
 from graal_jax._node import not_negative, require
 from graal_jax._staging import pure
 from graal_jax.problems._problem import Problem, as_key, as_matrix, one_for_each_row
+
+
+def _weighted_sum(weights: Array, rows: Array) -> Array:
+    """A GPU would transpose the rows for a product with a vector, but not for one with a matrix."""
+    in_halves = lambda: jnp.sum(jnp.stack([weights / 2] * 2) @ rows, 0)
+    return lax.platform_dependent(cuda=in_halves, default=lambda: weights @ rows)
 
 
 @pure
@@ -23,7 +29,7 @@ def _operator(x: Array, origin: Array, offsets: Array, squares: Array, radii: Ar
     outside = distances > radii
     weights = jnp.where(outside, distances - radii, 0) / jnp.where(outside, distances, 1)
     weights = jnp.where(radii >= 0, weights, jnp.nan)
-    return (jnp.sum(weights) * x - weights @ offsets) / len(radii)
+    return (jnp.sum(weights) * x - _weighted_sum(weights, offsets)) / len(radii)
 
 
 def ball_feasibility(centers: Any, radii: Any) -> Problem:

@@ -13,6 +13,10 @@ from graal_jax._node import Conditions, PyTree, not_negative, static
 from graal_jax.prox._base import Prox, ProxFn, Weighted, require_real
 from graal_jax.prox._slices import Axes, along, slices
 
+# Of Newton's method. An accelerator takes a fixed number, so as not to wait for the host. Scales
+# that span 1e24 need up to 20, of which the last few change only the last places of float32.
+_MOST_TURNS, _TURNS_SINGLE, _TURNS_DOUBLE = 60, 20, 32
+
 
 class _Groups:
     """Sums and maxima over groups of entries, shaped to broadcast against the entries."""
@@ -55,7 +59,11 @@ class _Groups:
 
         fixed = lax.stop_gradient((a, b))
         start = (jnp.maximum(self.max(fixed[0] - fixed[1]), 0), jnp.int32(0), jnp.array(True))
-        root = lax.while_loop(lambda carry: carry[2] & (carry[1] < 60), newton, start)[0]
+        turns = _TURNS_SINGLE if _tree.is_single(a) else _TURNS_DOUBLE
+        root = lax.platform_dependent(
+            cpu=lambda: lax.while_loop(lambda c: c[2] & (c[1] < _MOST_TURNS), newton, start)[0],
+            default=lambda: lax.scan(lambda c, _: (newton(c), None), start, length=turns)[0][0],
+        )
         miss = lambda mu: jnp.where(root > 0, self.sum(_tree.ratio(a, b + mu) ** 2) - 1, mu)
         return lax.custom_root(miss, root, lambda _, mu: mu, lambda g, y: y / g(jnp.ones_like(y)))
 

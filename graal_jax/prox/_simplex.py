@@ -16,7 +16,7 @@ from graal_jax.prox._base import ProxFn, Weighted, require_real
 from graal_jax.prox._polyhedra import Polyhedron, orthant, slacks, together, with_sums
 from graal_jax.prox._slices import Axes, along, slices
 
-_PAIRWISE = 16
+_PAIRWISE, _PAIRWISE_ON_DEVICE = 16, 128
 _SHORT = 1024
 
 
@@ -30,33 +30,54 @@ def _sums(support: Array, a: Array, b: Array, axes: Axes) -> tuple[Array, ...]:
     return tuple(jnp.expand_dims(x, axes) for x in both)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _level(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
-    """Where `scale * max(key - level, 0)` sums to `total`.
+def _bound(support: Array, key: Array, scale: Array, total: Array, axes: Axes) -> Array:
+    """The level at which the sum over `support` is `total`: a lower bound, exact for one subset."""
+    mass, weight = _sums(support, key * scale, scale, axes)
+    return (mass - total) / weight
 
-    It does without a sort, which is slow and does not shard. The level at which the sum over any
-    subset of the entries is `total` is a lower bound, and is exact for the right subset.
-    """
 
-    def bound(support: Array, key: Array, scale: Array, total: Array, axes: Axes) -> Array:
-        mass, weight = _sums(support, key * scale, scale, axes)
-        return (mass - total) / weight
+def _by_pairs(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
+    """Try every entry as the least of the support, all at once."""
+    others = lambda x: x[None].swapaxes(0, axes[0] + 1)
+    support = others(key) >= key[None]
+    all_keys, all_scales = (jnp.broadcast_to(others(x), support.shape) for x in (key, scale))
+    return jnp.max(_bound(support, all_keys, all_scales, total[None], (0,))[0], axes, keepdims=True)
 
-    # Rounding must not lift the level above every key, which would leave no entry.
+
+def _by_narrowing(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
+    """Michelot's method. It takes a few passes, where a sort would be slow on a CPU."""
     highest = jnp.max(key, axes, keepdims=True)
-    if len(axes) == 1 and key.shape[axes[0]] <= _PAIRWISE:  # try every candidate at once
-        others = lambda x: x[None].swapaxes(0, axes[0] + 1)
-        support = others(key) >= key[None]
-        all_keys, all_scales = (jnp.broadcast_to(others(x), support.shape) for x in (key, scale))
-        levels = bound(support, all_keys, all_scales, total[None], (0,))[0]
-        return jnp.minimum(jnp.max(levels, axes, keepdims=True), highest)
 
-    def narrow(carry: tuple[Array, Array]) -> tuple[Array, Array]:  # Michelot's method
-        level = jnp.minimum(bound(key >= carry[0], key, scale, total, axes), highest)
+    def narrow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        level = jnp.minimum(_bound(key >= carry[0], key, scale, total, axes), highest)
         return jnp.maximum(level, carry[0]), jnp.any(level > carry[0])
 
     start = (jnp.max(key - total / scale, axes, keepdims=True), jnp.array(True))
     return lax.while_loop(lambda carry: carry[1], narrow, start)[0]
+
+
+def _by_sorting(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
+    """The largest bound from the leading entries. It has no loop, at which a GPU would wait."""
+    if len(axes) != 1:  # they are all the axes
+        level = _by_sorting(key.ravel(), scale.ravel(), total.ravel(), (0,))
+        return level.reshape(total.shape)
+    if key.shape[axes[0]] <= _PAIRWISE_ON_DEVICE:
+        return _by_pairs(key, scale, total, axes)
+    depth, scale = lax.sort((-key, scale), axes[0], is_stable=False, num_keys=1)
+    mass, weight = (jnp.cumsum(x, axes[0]) for x in (-depth * scale, scale))
+    return jnp.max((mass - total) / weight, axes, keepdims=True)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _level(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
+    """Where `scale * max(key - level, 0)` sums to `total`."""
+    if len(axes) == 1 and key.shape[axes[0]] <= _PAIRWISE:
+        level = _by_pairs(key, scale, total, axes)
+    else:
+        on_cpu, on_device = (functools.partial(f, axes=axes) for f in (_by_narrowing, _by_sorting))
+        level = lax.platform_dependent(key, scale, total, cpu=on_cpu, default=on_device)
+    # Rounding must not lift the level above every key, which would leave no entry.
+    return jnp.minimum(level, jnp.max(key, axes, keepdims=True))
 
 
 @_level.defjvp
@@ -67,6 +88,7 @@ def _level_jvp(axes: Axes, primals: Any, tangents: Any) -> tuple[Array, Array]:
     return level, (over(scale * dkey + (key - level) * dscale) - dtotal) / over(scale)
 
 
+@functools.partial(jax.jit, static_argnums=3)  # traced once, though a solve uses it in many places
 def _onto_simplex(v: Array, scale: Array, total: Array, axes: Axes) -> Array:
     # The projection ignores a shift, and without it large entries would swamp `total`. The key to
     # shift by is that of the entry which alone would make up the total at the highest level.

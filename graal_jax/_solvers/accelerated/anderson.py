@@ -21,6 +21,13 @@ class Basis(NamedTuple):
     moves: PyTree  # the changes of w that cause them
 
 
+class Pair(NamedTuple):
+    """One row for the basis."""
+
+    slot: Array
+    row: Basis
+
+
 class Run(NamedTuple):
     w: PyTree  # the last query
     residual: PyTree  # its scaled residual
@@ -30,6 +37,15 @@ class Run(NamedTuple):
 def empty(z: PyTree, memory: int) -> Basis:
     rows = jax.tree.map(lambda x: jnp.broadcast_to(jnp.zeros_like(x), (memory, *x.shape)), z)
     return Basis(rows, rows)
+
+
+def no_pair(basis: Basis) -> Pair:
+    row = jax.tree.map(lambda rows: jnp.zeros_like(rows[0]), basis)
+    return Pair(jnp.int32(len(jax.tree.leaves(basis)[0])), row)
+
+
+def store(basis: Basis, pair: Pair) -> Basis:
+    return jax.tree.map(lambda rows, x: rows.at[pair.slot].set(x, mode="drop"), basis, pair.row)
 
 
 def begin(space: Space, best: Sample, t: Array) -> tuple[Run, Query]:
@@ -48,7 +64,7 @@ def _without(x: PyTree, weights: Array, rows: PyTree) -> PyTree:
 
 def extrapolate(
     space: Space, basis: Basis, run: Run, query: Query, sample: Sample, best: Sample, skew: Array
-) -> tuple[Basis, Run, Query]:
+) -> tuple[Pair, Run, Query]:
     """Take in the sample at `query`, and propose the next."""
     memory = len(jax.tree.leaves(basis)[0])
     count = jnp.where(~skew & (run.pairs >= memory), 0, run.pairs)
@@ -79,5 +95,5 @@ def extrapolate(
     kept = Run(query.w, residual, jnp.where(usable, count + 1, 0))
     # Writing last, through a dependence on what was read, lets XLA update the basis in place.
     slot = jnp.where(_tree.all_finite(onward.w), slot, 0)
-    basis = jax.tree.map(lambda rows, x: rows.at[slot].set(x), basis, Basis(fresh, move))
-    return basis, *_tree.where(sound, (kept, onward), begin(space, best, query.t))
+    run, query = _tree.where(sound, (kept, onward), begin(space, best, query.t))
+    return Pair(slot, Basis(fresh, move)), run, query

@@ -1,10 +1,12 @@
 """The solver: one evaluation of F for each step, handed to whichever piece asked for it."""
 
+import functools
 import operator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from graal_jax import _tree
 from graal_jax._node import PyTree, static
@@ -46,22 +48,19 @@ class Accelerated(Solver):
 
     memory: int = static(default=20)
 
+    _bounds_residual = True
+
     def __post_init__(self) -> None:
         if not hasattr(self.memory, "__index__") or operator.index(self.memory) < 2:
             raise ValueError(f"memory must be a whole number of at least 2, got {self.memory!r}")
 
     def _step(self, vi: VI, state: State) -> State:
-        space = Space(state.root)
-        sample = space.evaluate(vi, state.query)
+        sample = Space(state.root).evaluate(vi, state.query)
         better = (sample.merit < state.merit) & (state.phase != PROBE)
         best = _tree.where(better, sample, state.best)
         state = state._replace(**best._asdict(), num_evals=state.num_evals + 1)
-        outcome = (state, state.phase == AVERAGE)
-        pieces = {AGRAAL_STEP: _agraal_step, PROBE: _probe, ANDERSON: _extrapolate, MOMENTUM: _roll}
-        for phase, piece in pieces.items():
-            take = lambda outcome, piece=piece: piece(space, outcome[0], sample)
-            outcome = when(state.phase == phase, take, outcome)
-        (state, done), basis = outcome, outcome[0].basis
+        state, done = lax.platform_dependent(state, sample, cpu=_in_turn, default=_by_switch)
+        basis = state.basis
         # The basis stays out of the schedule, whose branches would copy it.
         advance = lambda state: schedule.advance(state, sample, vi.prox)
         state = when(done, advance, state._replace(basis=None))
@@ -107,8 +106,45 @@ class Accelerated(Solver):
             basis=anderson.empty(z, self.memory),
         )
 
+    def _bound(self, vi: VI, old: State, new: State) -> Array:
+        return jnp.where(jnp.isinf(new.merit), 0, _tree.norm(new.residual))
+
     def _position(self, state: State) -> PyTree:
         return state.z, state.base.z
+
+
+def _in_turn(state: State, sample: Sample) -> tuple[State, Array]:
+    """Offer the sample to each piece. On a CPU that is cheaper than a switch, which copies."""
+    space, outcome = Space(state.root), (state, state.phase == AVERAGE)
+
+    def extrapolate(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
+        state, done, pair = _extrapolate(space, state, sample)
+        return state._replace(basis=anderson.store(state.basis, pair)), done
+
+    pieces = {AGRAAL_STEP: _agraal_step, PROBE: _probe, ANDERSON: extrapolate, MOMENTUM: _roll}
+    for phase, piece in pieces.items():
+        take = lambda outcome, piece=piece: piece(space, outcome[0], sample)
+        outcome = when(state.phase == phase, take, outcome)
+    return outcome
+
+
+def _by_switch(state: State, sample: Sample) -> tuple[State, Array]:
+    """Hand the sample to its piece by one decision. The basis is written outside, so in place."""
+    space = Space(state.root)
+    pieces: dict[int, Any] = {
+        AGRAAL_STEP: _agraal_step,
+        AVERAGE: lambda space, state, sample: (state, jnp.array(True)),
+        PROBE: _probe,
+        ANDERSON: _extrapolate,
+        MOMENTUM: _roll,
+    }
+
+    def branch(phase: int) -> tuple[State, Array, anderson.Pair]:
+        new, done, *pair = pieces[phase](space, state, sample)
+        return new._replace(basis=None), done, pair[0] if pair else anderson.no_pair(state.basis)
+
+    new, done, pair = lax.switch(state.phase, [functools.partial(branch, i) for i in pieces])
+    return new._replace(basis=anderson.store(state.basis, pair)), done
 
 
 # Each takes in a sample, and returns the state with its next query and whether its phase is over.
@@ -141,13 +177,12 @@ def _probe(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
     return state._replace(survey=survey, query=query, left=state.left - 1), state.left <= 1
 
 
-def _extrapolate(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
-    basis, run, query = anderson.extrapolate(
+def _extrapolate(space: Space, state: State, sample: Sample) -> tuple[State, Array, anderson.Pair]:
+    pair, run, query = anderson.extrapolate(
         space, state.basis, state.anderson, state.query, sample, state.best, state.skew
     )
     gained = sample.merit < jnp.where(state.skew, 0.99 * state.mark, 0.9 * state.mark)
     state = state._replace(
-        basis=basis,
         anderson=run,
         query=query,
         mark=jnp.where(gained, sample.merit, state.mark),
@@ -158,7 +193,7 @@ def _extrapolate(space: Space, state: State, sample: Sample) -> tuple[State, Arr
     # A skew run earns 100 more steps for each halving, since its basis cannot be had again cheaply.
     earned = jnp.where(state.skew, 100 * jnp.log2(_tree.ratio(state.reference, state.merit, 1)), 0)
     spent = state.left.astype(earned.dtype) + earned <= 0
-    return state, spent | (state.idle >= _PATIENCE) | _lost(state, sample)
+    return state, spent | (state.idle >= _PATIENCE) | _lost(state, sample), pair
 
 
 def _roll(space: Space, state: State, sample: Sample) -> tuple[State, Array]:

@@ -1,0 +1,59 @@
+"""Compile for an H100 and a TPU v5e, and print the tables of docs/accelerators.md."""
+
+import argparse
+import json
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from bench import report
+from bench.accelerators import targets
+
+
+def _row(target: str, found: dict[str, Any]) -> list[Any]:
+    return [
+        found["work"],
+        f"`{found['solver']}`",
+        found["kernels"],
+        found["decisions"] + (target == "gpu"),  # a GPU also asks whether to take another step
+        f"{found['read'] / found['data']:.1f}",
+        f"{found['temporary'] / 2**20:,.1f} ({found['temporary'] / found['data']:.2f})",
+        report.duration(found["read"] / targets.BANDWIDTH[target]) if found["read"] else "",
+    ]
+
+
+def _findings(target: str, python: str, few: bool) -> tuple[str, list[str]]:
+    """The text for the manual, and the programs that break a rule."""
+    run = lambda *arguments: targets.run_isolated(python, *arguments)
+    ask = lambda job: json.loads(run("-m", "bench.accelerators.worker", target, job))
+    version = run("-c", "import jaxlib; print(jaxlib.__version__)").strip()
+    text = f"For the {targets.NAMES[target]}, with JAX {version}."
+    if not few:
+        header = (
+            *("work", "solver", "kernels", "host round trips" if target == "gpu" else "decisions"),
+            *("passes over the data", "temporary MB (times the data)", "bound on a step's time"),
+        )
+        text += f"\n\n{report.table(header, [_row(target, found) for found in ask('measure')])}"
+    checked = ask("few" if few else "all")
+    return f"{text}\n\n{len(checked['done'])} other programs compile.", checked["faults"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench.accelerators", description=__doc__)
+    parser.add_argument("--gpu", metavar="PYTHON", help="of an environment with jax[cuda13], optax")
+    parser.add_argument("--tpu", metavar="PYTHON", help="of an environment with jax[tpu], optax")
+    parser.add_argument("--few", action="store_true", help="only check that a few programs compile")
+    parser.add_argument("--write", action="store_true", help="update docs/accelerators.md")
+    given = parser.parse_args()
+    chosen = [target for target in targets.NAMES if getattr(given, target)]
+    if not chosen:
+        parser.error("give --gpu, --tpu or both")
+    with ThreadPoolExecutor() as pool:
+        found = list(pool.map(lambda x: _findings(x, getattr(given, x), given.few), chosen))
+    for target, (text, _) in zip(chosen, found, strict=True):
+        report.publish("accelerators.md", target, text, given.write and not given.few)
+    if faults := [fault for _, some in found for fault in some]:
+        raise SystemExit("\n".join(faults))
+
+
+if __name__ == "__main__":
+    main()
