@@ -3,6 +3,7 @@
 import importlib.metadata
 import os
 import platform
+import tempfile
 
 # Most of the suite's time is compilation, of programs that run for microseconds. JAX 0.10 still has
 # the older code generator, which takes half as long.
@@ -16,6 +17,11 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     _FLAGS += " --xla_cpu_max_isa=AVX" * (platform.machine() == "x86_64")
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 os.environ["MPLBACKEND"] = "Agg"
+# The check for leaked tracers bypasses JAX's caches in memory, but not this one. It lasts one run.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory()
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
 
 import jax  # noqa: E402
 import pytest  # noqa: E402

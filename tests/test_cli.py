@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from reference import python
 from sklearn.linear_model import LogisticRegression
 
 from graal_jax._cli import output
@@ -153,3 +154,21 @@ def test_real_data(name, optimum, solver, capsys):
     assert main(["logistic", str(Path(os.environ["GRAAL_DATA"], name)), "--solver", solver]) == 0
     words = capsys.readouterr().out.split()
     assert float(words[words.index("objective") + 1]) == pytest.approx(optimum, rel=1e-9)
+
+
+def test_programs_are_kept_only_in_a_private_folder(tmp_path):
+    def entries(home, **settings):
+        settings |= {"XDG_CACHE_HOME": str(home), "JAX_COMPILATION_CACHE_DIR": ""}
+        small = ["--instances", "1", "--n", "5", "--m", "8"]
+        assert "converged  1/1" in python("-m", "graal_jax", "balls", *small, **settings)
+        return list(home.glob("graal-jax/*/*"))
+
+    kept = entries(tmp_path / "own")
+    assert kept
+    for path in kept:
+        path.write_bytes(b"cut short")
+    assert entries(tmp_path / "own")
+    (tmp_path / "shared").mkdir()
+    (tmp_path / "shared").chmod(0o777)
+    assert not entries(tmp_path / "shared")
+    assert not entries(tmp_path / "off", JAX_ENABLE_COMPILATION_CACHE="false")

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import jax
 
 import graal_jax as gj
-from graal_jax._cli import balls, experiments, logistic
+from graal_jax._cli import balls, cache, experiments, logistic
 from graal_jax._cli.options import Failure, Parser
 
 
@@ -33,4 +33,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 def run() -> None:
     # Python's own handler would wait for a compiled loop to end.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+    cache.enable()
     sys.exit(main())
