@@ -8,6 +8,7 @@ nav:
   - differentiation.md
   - models.md
   - batching.md
+  - accelerators.md
   - optax.md
   - long-runs.md
   - troubleshooting.md

@@ -11,7 +11,7 @@ import jax.extend.core
 
 from graal_jax import _sharding
 from graal_jax._fingerprint import OWN_PROGRAM
-from graal_jax._node import PyTree, is_traced
+from graal_jax._node import PyTree
 from graal_jax._staging import Computation
 
 _PROGRAMS_KEPT = 32
@@ -24,13 +24,6 @@ def is_eager() -> bool:
     with jax.core.eval_context():
         eager = jax.extend.core.get_opaque_trace_state()
     return bool(jax.extend.core.get_opaque_trace_state() == eager)
-
-
-def runs_at_once_on_cpu(data: PyTree) -> bool:
-    """Whether a program on this data would be compiled by itself, as also under `grad` alone."""
-    if jax.default_backend() != "cpu" or is_traced(data):
-        return False
-    return is_eager() or not is_traced(jax.lax.stop_gradient(0))
 
 
 def _program(fn: Callable[..., Any], structure: Any, fixed: dict[int, Any], name: str) -> Any:

@@ -126,7 +126,8 @@ def solve(
     if not eager:
         fixed = lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x
         request, inputs = jax.tree.map(fixed, (request, inputs))
-    request = request._replace(is_alone=_compile.runs_at_once_on_cpu(() if eager else inputs))
+    is_alone = jax.default_backend() == "cpu" and (eager or not is_traced(inputs))
+    request = request._replace(is_alone=is_alone)
     program, data = _compile.split(_solve, request, *inputs)
     if eager:
         sol = program(*_compile.preload(data))

@@ -115,32 +115,31 @@ class Accelerated(Solver):
 
 def _in_turn(state: State, sample: Sample) -> tuple[State, Array]:
     """Offer the sample to each piece. On a CPU that is cheaper than a switch, which copies."""
-    space, outcome = Space(state.root), (state, state.phase == AVERAGE)
+    outcome = (state, state.phase == AVERAGE)
 
-    def extrapolate(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
-        state, done, pair = _extrapolate(space, state, sample)
+    def extrapolate(state: State, sample: Sample) -> tuple[State, Array]:
+        state, done, pair = _extrapolate(state, sample)
         return state._replace(basis=anderson.store(state.basis, pair)), done
 
     pieces = {AGRAAL_STEP: _agraal_step, PROBE: _probe, ANDERSON: extrapolate, MOMENTUM: _roll}
     for phase, piece in pieces.items():
-        take = lambda outcome, piece=piece: piece(space, outcome[0], sample)
+        take = lambda outcome, piece=piece: piece(outcome[0], sample)
         outcome = when(state.phase == phase, take, outcome)
     return outcome
 
 
 def _by_switch(state: State, sample: Sample) -> tuple[State, Array]:
     """Hand the sample to its piece by one decision. The basis is written outside, so in place."""
-    space = Space(state.root)
     pieces: dict[int, Any] = {
         AGRAAL_STEP: _agraal_step,
-        AVERAGE: lambda space, state, sample: (state, jnp.array(True)),
+        AVERAGE: lambda state, sample: (state, jnp.array(True)),
         PROBE: _probe,
         ANDERSON: _extrapolate,
         MOMENTUM: _roll,
     }
 
     def branch(phase: int) -> tuple[State, Array, anderson.Pair]:
-        new, done, *pair = pieces[phase](space, state, sample)
+        new, done, *pair = pieces[phase](state, sample)
         return new._replace(basis=None), done, pair[0] if pair else anderson.no_pair(state.basis)
 
     new, done, pair = lax.switch(state.phase, [functools.partial(branch, i) for i in pieces])
@@ -148,9 +147,12 @@ def _by_switch(state: State, sample: Sample) -> tuple[State, Array]:
 
 
 # Each takes in a sample, and returns the state with its next query and whether its phase is over.
+# With `jit`, it is traced once for both ways of handing over.
 
 
-def _agraal_step(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
+@jax.jit
+def _agraal_step(state: State, sample: Sample) -> tuple[State, Array]:
+    space = Space(state.root)
     base = Iteration(_BASE, space).accept(state.base, sample.z, sample.Fz)
     epoch = restarts.include(state.epoch, sample, state.query.t)
     share = jnp.maximum(1 / epoch.steps.astype(base.step_size.dtype) / 4, 0.05)
@@ -171,13 +173,17 @@ def _agraal_step(space: Space, state: State, sample: Sample) -> tuple[State, Arr
     return state, (state.left <= 0) | (restarts.look_due(epoch) & (state.credit > 0))
 
 
-def _probe(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
+@jax.jit
+def _probe(state: State, sample: Sample) -> tuple[State, Array]:
+    space = Space(state.root)
     survey = scaling.observe(space, state.survey, state.best, state.query.t, sample)
     query = scaling.probe(space, survey, state.best, state.query.t, state.num_evals)
     return state._replace(survey=survey, query=query, left=state.left - 1), state.left <= 1
 
 
-def _extrapolate(space: Space, state: State, sample: Sample) -> tuple[State, Array, anderson.Pair]:
+@jax.jit
+def _extrapolate(state: State, sample: Sample) -> tuple[State, Array, anderson.Pair]:
+    space = Space(state.root)
     pair, run, query = anderson.extrapolate(
         space, state.basis, state.anderson, state.query, sample, state.best, state.skew
     )
@@ -196,7 +202,9 @@ def _extrapolate(space: Space, state: State, sample: Sample) -> tuple[State, Arr
     return state, spent | (state.idle >= _PATIENCE) | _lost(state, sample), pair
 
 
-def _roll(space: Space, state: State, sample: Sample) -> tuple[State, Array]:
+@jax.jit
+def _roll(state: State, sample: Sample) -> tuple[State, Array]:
+    space = Space(state.root)
     new = momentum.extrapolate(space, state.momentum, state.query, sample)
     run, query = _tree.where(jnp.isfinite(sample.merit), new, (state.momentum, state.query))
     state = state._replace(momentum=run, query=query, left=state.left - 1)
