@@ -96,13 +96,12 @@ def _mpax(tol: float, A: Any) -> tuple[Any, Any]:
 def games(count: int, n: int) -> Rows:
     payoffs = np.random.default_rng(0).normal(size=(count, n, n))
     on_device, error = jnp.asarray(payoffs), lambda z: in_numpy.duality_gap(payoffs, *z)
-    solve = lambda A, tol: (
-        gj.problems.matrix_game(A).solve(solver=FAST, tol=tol, max_steps=10**6).value
-    )
-    ladder = [3e-6, 1e-6, 3e-7, 1e-7, 1e-8]
-    ours = tuned(
-        "Accelerated", lambda tol: gj.batch(solve, (0, None))(on_device, tol), error, ladder
-    )
+    solver = gj.PrimalDual() if count == 1 else gj.Auto()
+    solve = lambda A, tol: gj.problems.matrix_game(A).solve(solver=solver, tol=tol).value
+    ladder = [1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 1e-8]
+    run = lambda tol: gj.batch(solve, (0, None))(on_device, tol)
+    ours = tuned(type(solver).__name__, run, error, ladder)
+    over_highs, over_mpax = (5, 1.5) if count == 1 else (3, 3)
 
     def peers() -> list[Entry]:
         method = "highs-ds" if n < 100 else "highs-ipm"
@@ -114,8 +113,8 @@ def games(count: int, n: int) -> Rows:
             lambda tol, As: jax.lax.map(functools.partial(_mpax, tol), As), static_argnums=0
         )
         return [
-            checked("HiGHS", highs, error, target=3),
-            tuned("MPAX", lambda tol: mapped(tol, on_device), error, ladder[1:], target=3),
+            checked("HiGHS", highs, error, target=over_highs),
+            tuned("MPAX", lambda tol: mapped(tol, on_device), error, ladder[1:], target=over_mpax),
         ]
 
     return race(f"{count:,} game(s) of {n} x {n}, gap 1e-6", [ours], peers, rounds=3)

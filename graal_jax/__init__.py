@@ -11,6 +11,7 @@ from graal_jax._solvers.agraal import AGRAAL
 from graal_jax._solvers.auto import Auto
 from graal_jax._solvers.graal import GRAAL
 from graal_jax._solvers.interior import InteriorPoint
+from graal_jax._solvers.primal_dual import PrimalDual
 from graal_jax._sparse import sparse_matrix
 
 __version__ = "0.1.0"
@@ -22,6 +23,7 @@ __all__ = [
     "Auto",
     "ConvergenceWarning",
     "InteriorPoint",
+    "PrimalDual",
     "Solution",
     "Status",
     "baselines",

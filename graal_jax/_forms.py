@@ -12,15 +12,18 @@ from graal_jax._node import PyTree
 from graal_jax._solve.api import solve
 from graal_jax._solve.form import Form, Term
 from graal_jax._solve.solution import Solution
+from graal_jax._solvers.base import Kind, of_kind
 from graal_jax.prox import blocks, box
 from graal_jax.prox._base import ProxFn
 
 
+@of_kind(Kind.GRADIENT)
 def gradient(f: Callable[..., Any], x: PyTree, *args: Any) -> PyTree:
     # JAX's gradient at a complex point is the conjugate of the direction of ascent.
     return jax.tree.map(jnp.conj, jax.grad(f)(x, *args))
 
 
+@of_kind(Kind.SADDLE)
 def _descent_ascent(K: Callable[..., Any], z: tuple[PyTree, PyTree], *args: Any) -> PyTree:
     dx, dy = gradient(K, z, *args)
     return dx, _tree.scale(-1, dy)

@@ -95,6 +95,13 @@ class Staged(Node):
         """The function of the other arguments."""
         return self._replace(data=self.data + first)
 
+    def reads(self, *example: PyTree) -> list[bool]:
+        """For each of its arguments, which are like these, whether the result depends on it."""
+        jaxpr, sizes = self.computation.jaxpr, [len(jax.tree.leaves(x)) for x in example]
+        used = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
+        flags = iter(used[len(used) - sum(sizes) :])
+        return [any([next(flags) for _ in range(size)]) for size in sizes]
+
     @property
     def result(self) -> PyTree:
         """The shapes and dtypes that it returns."""
@@ -102,8 +109,11 @@ class Staged(Node):
         return jax.tree.unflatten(self.computation.structure, shapes)
 
 
-def stage(fn: Callable[..., PyTree], *example: PyTree) -> Staged:
-    """What `fn` computes at this moment, on arguments with the shapes and dtypes of `example`."""
+def stage(fn: Callable[..., PyTree], *example: PyTree, pruned: bool = False) -> Staged:
+    """What `fn` computes at this moment, on arguments with the shapes and dtypes of `example`.
+
+    If `pruned`, work that the result does not need is left out.
+    """
     leaves, structure = jax.tree.flatten(example)
     results: list[Any] = []
 
@@ -118,6 +128,8 @@ def stage(fn: Callable[..., PyTree], *example: PyTree) -> Staged:
     )
     jaxpr, types, constants = partial_eval.trace_to_jaxpr_dynamic(wrapped, list(map(_type, leaves)))
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    if pruned:
+        jaxpr = partial_eval.dce_jaxpr(jaxpr, [True] * len(types), instantiate=True)[0]
     fingerprint = Fingerprint(jaxpr, _is_free)
     literals = [np.asarray(x.val, x.aval.dtype) for x in fingerprint.literals]
     return Staged(Computation(jaxpr, fingerprint, results[0], types), [*literals, *constants])

@@ -13,6 +13,7 @@ import graal_jax as gj
 
 Program = tuple[Callable[..., Any], tuple[Any, ...]]
 MAIN = {"AGRAAL": gj.AGRAAL(), "Accelerated": gj.Accelerated(), "InteriorPoint": gj.InteriorPoint()}
+TWO_BLOCKS = {"PrimalDual": gj.PrimalDual()}
 _FIXED = {
     "GRAAL": gj.GRAAL(0.1),
     **{name: getattr(gj.baselines, name)(0.1) for name in gj.baselines.__all__},
@@ -45,10 +46,10 @@ def gradient(solver: Any) -> Program:
 
 
 MEASURED = {
-    "100 ball instances, 2000 x 1000": balls,
-    "game, 1000 x 1000": game,
-    "sparse logistic regression": logistic,
-    "gradient of an LCP of 500": gradient,
+    "100 ball instances, 2000 x 1000": (balls, MAIN),
+    "game, 1000 x 1000": (game, MAIN | TWO_BLOCKS),
+    "sparse logistic regression": (logistic, MAIN),
+    "gradient of an LCP of 500": (gradient, MAIN),
 }
 
 _N = 200  # above the size at which a simplex is sorted
@@ -99,6 +100,16 @@ def everything() -> dict[str, tuple[Program, int | None]]:
         options = {"prox": PROXES[name], "solver": gj.AGRAAL(metric=1 + np.arange(_N))}
         found[f"{name} in a metric"] = affine(**options), 0
         found[f"{name}, Accelerated"] = affine(prox=PROXES[name], solver=gj.Accelerated()), 2
+    for name in ("simplex", "l2_ball", "l1"):
+        options = {
+            "prox": PROXES[name],
+            "inequalities": lambda x, A: A @ x,
+            "solver": TWO_BLOCKS["PrimalDual"],
+        }
+        solve = lambda A, options=options: gj.minimize(
+            lambda x, A: jnp.cosh(x).sum(), z, (A,), **options
+        )
+        found[f"{name}, PrimalDual"] = solve, 1
     for name, prox in _SPECTRAL.items():
         solve = lambda A, prox=prox: gj.solve(lambda X: X - A[:20, :20], A[:20, :20], prox=prox)
         found[name] = solve, None
@@ -107,5 +118,6 @@ def everything() -> dict[str, tuple[Program, int | None]]:
 
 def sharded(solver: Any) -> Program:
     """Its arguments are split by rows."""
-    solve = lambda A, z: gj.solve(lambda z: A @ z - 1, z, prox=gj.prox.box(0, 1), solver=solver)
+    options = {"prox": gj.prox.box(0, 1), "solver": solver}
+    solve = lambda A, z: gj.saddle(lambda x, y: x @ (A @ y - 1), z, z, **options)
     return lambda A, z: solve(A, z).value, (_shape(8192, 8192), _shape(8192))

@@ -7,6 +7,7 @@ from typing import Any
 from bench.accelerators import hlo, targets
 
 _FEW = ("simplex", "Accelerated")
+_SHARDED = ("AGRAAL", "Accelerated", "PrimalDual")
 _OF_THE_DATA = 0.05  # the least share of the arguments' bytes, for an array that counts as data
 
 
@@ -38,8 +39,8 @@ def main(target: str, job: str) -> Any:
     devices = targets.devices(target)
     if job == "measure":
         rows = []
-        for work, make in programs.MEASURED.items():
-            for name, solver in programs.MAIN.items():
+        for work, (make, solvers) in programs.MEASURED.items():
+            for name, solver in solvers.items():
                 print(target, work, name, file=sys.stderr, flush=True)
                 rows.append({"work": work, "solver": name} | _measure(make(solver), devices[:1]))
         return rows
@@ -51,8 +52,8 @@ def main(target: str, job: str) -> Any:
             if most is not None and decisions > most:
                 faults.append(f"{name} has {decisions} decisions in a step")
             done.append(name)
-    for name in ("AGRAAL", "Accelerated")[: 2 if job == "all" else 1] if target == "tpu" else ():
-        fn, (A, z) = program = programs.sharded(programs.MAIN[name])
+    for name in _SHARDED[: None if job == "all" else 1] if target == "tpu" else ():
+        fn, (A, z) = program = programs.sharded((programs.MAIN | programs.TWO_BLOCKS)[name])
         memory = _compiled(program, devices, ("d",)).memory_analysis()
         each = memory.argument_size_in_bytes + memory.temp_size_in_bytes
         if each > A.size * A.dtype.itemsize / 2:

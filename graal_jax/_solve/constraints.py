@@ -13,7 +13,7 @@ from graal_jax._node import Node, PyTree, static
 from graal_jax._solve.form import Setting
 from graal_jax._solve.solution import Multipliers
 from graal_jax._solve.tolerance import probes
-from graal_jax._solvers.base import VI
+from graal_jax._solvers.base import VI, Kind
 from graal_jax._staging import has_rules
 from graal_jax.prox import blocks, nonnegative
 
@@ -97,7 +97,9 @@ class Constraints(Node):
                 values, force = self.with_force(*point, *vi.args)
             return _tree.add(vi.F(point[0]), force), _tree.scale(-1, values)
 
-        return VI(operator, (), blocks((vi.prox, Multipliers(nonnegative()))), has_multipliers=True)
+        prox = blocks((vi.prox, Multipliers(nonnegative())))
+        kind = Kind.SADDLE if vi.kind is Kind.GRADIENT else Kind.ANY
+        return VI(operator, (), prox, has_multipliers=True, kind=kind)
 
     def start(self, z0: PyTree) -> tuple[PyTree, Multipliers]:
         return z0, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self.multipliers)

@@ -11,7 +11,7 @@ from graal_jax._node import Function, Node, PyTree, static
 from graal_jax._solve.constraints import Constraints
 from graal_jax._solve.form import Form, Setting, Term, itself
 from graal_jax._solve.solution import Multipliers
-from graal_jax._solvers.base import VI, Operator, Solver
+from graal_jax._solvers.base import VI, Kind, Operator, Solver, kind_of
 from graal_jax._staging import as_functions, is_pure, stage_callable
 from graal_jax.prox._base import ProxFn, staged
 
@@ -23,13 +23,14 @@ class Task(Node):
     constraints: Constraints | None
     solver: Solver
     aux: Callable[..., PyTree] | None
+    kind: Kind = static()
 
     def opened(self) -> "Task":
         """The same, ready to be called. It can no longer be an argument of a program."""
         return as_functions(self)
 
     def given(self) -> VI:
-        return VI(self.operator, self.args, self.prox)
+        return VI(self.operator, self.args, self.prox, kind=self.kind)
 
     def lifted(self) -> VI:
         """The problem that the solver works on."""
@@ -56,6 +57,7 @@ def stage(
 ) -> Task:
     z = _inputs.layout(unknowns.start, "z0")
     form = F if isinstance(F, Form) else Form(itself, Term(F, "F", "F(z, *args)"))
+    kind = kind_of(F.combine if isinstance(F, Form) else F)
 
     def attempt(parts: Partition) -> Task:
         setting = Setting(unknowns, z, parts, has_aux)
@@ -68,9 +70,8 @@ def stage(
             limits = Constraints.staged(constraints, setting)
             point = (z, limits.multipliers)
         aux = form.auxiliary(setting)
-        return Task(
-            operator, tuple(parts.data), staged(prox, z), limits, solver._staged(point), aux
-        )
+        problem = operator, tuple(parts.data), staged(prox, z), limits
+        return Task(*problem, solver._staged(point), aux, kind)
 
     with _inputs.full_precision():
         return with_data(args, attempt)

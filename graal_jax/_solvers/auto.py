@@ -11,6 +11,8 @@ from graal_jax._solvers.accelerated.state import AcceleratedState
 from graal_jax._solvers.base import VI, Advice, Solver
 from graal_jax._solvers.interior import solver as interior
 from graal_jax._solvers.interior.state import InteriorState
+from graal_jax._solvers.primal_dual import solver as primal_dual
+from graal_jax._solvers.primal_dual.state import PrimalDualState
 from graal_jax.prox._base import is_separable
 
 # The order of the matrix up to which to factorise. First-order methods often fail on programs,
@@ -36,7 +38,9 @@ class Auto(Solver):
             return interior.InteriorPoint()._for(vi, z, state)
         if isinstance(state, AcceleratedState):
             return Accelerated()
-        return _second_order(vi, z) or Accelerated()
+        if isinstance(state, PrimalDualState):
+            return primal_dual.PrimalDual()._for(vi, z, state)
+        return _second_order(vi, z) or _alternating(vi, z) or Accelerated()
 
     def _advice(self) -> Advice:
         return Advice(if_slow="")
@@ -47,6 +51,11 @@ class Auto(Solver):
     def _step(self, vi: VI, state: Any) -> Any:
         state, step = self._for(vi, state.z, state)._enter(vi, state, resumed=False)
         return step(state)
+
+
+def _alternating(vi: VI, z: PyTree) -> Solver | None:
+    found = primal_dual.prepared(vi, z)
+    return None if isinstance(found, str) else found
 
 
 def _second_order(vi: VI, z: PyTree) -> Solver | None:

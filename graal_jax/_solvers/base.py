@@ -1,5 +1,6 @@
 """The protocol that every solver follows."""
 
+import enum
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -15,6 +16,31 @@ Operator = Callable[..., PyTree]
 Step = Callable[[Any], Any]
 
 
+class Kind(enum.Enum):
+    """What is known of F from the way in which it was made."""
+
+    ANY = enum.auto()
+    GRADIENT = enum.auto()
+    SADDLE = enum.auto()  # on a pair, the gradient in the first and minus that in the second
+
+
+_KINDS: list[tuple[Any, Kind]] = []
+
+
+def of_kind(kind: Kind) -> Callable[[Operator], Operator]:
+    """Mark a function of the package that is, or makes, an operator of this kind."""
+
+    def mark(fn: Operator) -> Operator:
+        _KINDS.append((fn, kind))
+        return fn
+
+    return mark
+
+
+def kind_of(fn: Any) -> Kind:
+    return next((kind for known, kind in _KINDS if known is fn), Kind.ANY)
+
+
 class VI(NamedTuple):
     """A variational inequality, with the user's functions behind checks of what they return."""
 
@@ -22,6 +48,7 @@ class VI(NamedTuple):
     args: tuple[Any, ...]
     prox: ProxFn | None
     has_multipliers: bool = False  # whether it stands for a problem with constraint functions
+    kind: Kind = Kind.ANY
 
     def F(self, z: PyTree) -> PyTree:
         return conform(call(self.operator, "F", "F(z, *args)", z, *self.args), z, "F")

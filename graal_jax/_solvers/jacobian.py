@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import primitives
-from jax.interpreters import partial_eval
 
 from graal_jax import _tree
 from graal_jax._inputs import full_precision
@@ -41,7 +40,7 @@ def staged(vi: VI, z: PyTree) -> Jacobian | None:
                 except Exception:  # the type depends on the operation that has no rule
                     continue
                 if not uses(at, primitives.custom_lin_p):
-                    return Jacobian(at, not _reads_last_input(at))
+                    return Jacobian(at, not at.reads(x)[0])
     return None
 
 
@@ -59,10 +58,6 @@ def _by_columns(F: Callable[[Array], Array], x: Array, width: int | None) -> Arr
 def _by_rows(F: Callable[[Array], Array], x: Array, width: int | None) -> Array:
     pull = jax.vjp(F, x)[1]
     return _on_unit_vectors(lambda w: pull(w)[0], x, width)
-
-
-def _reads_last_input(fn: Staged) -> bool:
-    return partial_eval.dce_jaxpr(fn.computation.jaxpr, [True])[1][-1]
 
 
 def _largest_array(fn: Staged) -> int:

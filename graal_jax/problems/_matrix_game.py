@@ -6,12 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax._inputs import full_precision
+from graal_jax._solvers.base import Kind, of_kind
 from graal_jax._staging import pure
 from graal_jax.problems._problem import Problem, as_matrix
 from graal_jax.prox import blocks, simplex
 
 
 @pure
+@of_kind(Kind.SADDLE)
 def _operator(z: tuple[Array, Array], A: Any) -> tuple[Array, Array]:
     return A @ z[1], -(z[0] @ A)
 

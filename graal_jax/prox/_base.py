@@ -36,6 +36,14 @@ class Prox(Node):
     def _is_separable(self) -> bool:
         return False
 
+    def _keeps_apart(self) -> bool:
+        """Whether it is known to act on each half of a pair alone."""
+        return self._is_separable()
+
+    def _coarse(self) -> ProxFn:
+        """The same prox, whose `_pool` leaves only scalings that cost no more than none."""
+        return self
+
     def _polyhedron(self, z: PyTree) -> Polyhedron | None:
         """g on the flattened z, if it is polyhedral."""
         return None
@@ -105,6 +113,14 @@ def stage_whole(prox: ProxFn, z: PyTree) -> ProxFn:
 def is_separable(prox: ProxFn | None) -> bool:
     """Whether it is known to act on each entry alone."""
     return prox is None or (isinstance(prox, Prox) and prox._is_separable())
+
+
+def keeps_apart(prox: ProxFn | None) -> bool:
+    return prox is None or (isinstance(prox, Prox) and prox._keeps_apart())
+
+
+def coarse(prox: ProxFn | None) -> Any:
+    return prox._coarse() if isinstance(prox, Prox) else prox
 
 
 def polyhedron(prox: ProxFn | None, z: PyTree) -> Polyhedron | None:

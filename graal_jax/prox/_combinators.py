@@ -14,6 +14,7 @@ from graal_jax.prox._base import (
     Prox,
     ProxFn,
     apply,
+    coarse,
     in_metric,
     is_diagonal,
     is_function,
@@ -70,6 +71,12 @@ class Blocks(Prox):
     def _is_separable(self) -> bool:
         return all(map(is_separable, jax.tree.leaves(self.proxes, is_leaf=_is_block)))
 
+    def _keeps_apart(self) -> bool:
+        return isinstance(self.proxes, list | tuple) or self._is_separable()
+
+    def _coarse(self) -> ProxFn:
+        return self._replace(proxes=jax.tree.map(coarse, self.proxes, is_leaf=_is_block))
+
     def _polyhedron(self, z: PyTree) -> Polyhedron | None:
         parts: list[Any] = []
         wide = optax.tree.cast(z, _tree.real_dtype(z))
@@ -106,6 +113,9 @@ class Conjugate(Prox):
 
     def _staged(self, z: PyTree) -> ProxFn:
         return self._replace(prox=staged(self.prox, z))
+
+    def _coarse(self) -> ProxFn:
+        return self._replace(prox=coarse(self.prox))
 
     def _penalty(self, z: PyTree) -> Array:
         return zero_if_least(self, z)

@@ -36,6 +36,9 @@ class _Groups:
         over = lambda reduce: lambda x: reduce(x.ravel(), labels.ravel(), labels.size)[labels]
         return cls(over(jax.ops.segment_sum), over(jax.ops.segment_max))
 
+    def mean(self, x: Array) -> Array:
+        return jnp.broadcast_to(self.sum(x) / self.sum(jnp.ones_like(x)), x.shape)
+
     def norm(self, x: Array) -> Array:
         """Safe from overflow, and with a finite derivative at zero."""
         peak = self.max(jnp.abs(lax.stop_gradient(x)))
@@ -93,6 +96,18 @@ class L2Ball(Weighted):
         offset = _tree.sub(v, center)
         return _tree.add(center, along(project, offset, scale, self.radius, self.axis))
 
+    def _coarse(self) -> ProxFn:
+        return _coarsened(self, _CoarseBall)
+
+
+class _CoarseBall(L2Ball):
+    def _pool(self, log_scale: PyTree) -> PyTree:
+        mean = lambda x, s, radius, axes: _Groups.along(axes).mean(x)
+        return along(mean, log_scale, None, self.radius, self.axis)
+
+    def _scaled(self, v: PyTree, step: Array, scale: PyTree) -> PyTree:
+        return self._apply(v, step)
+
 
 class GroupLasso(Weighted):
     weight: Any
@@ -110,14 +125,19 @@ class GroupLasso(Weighted):
         def shrink(x: Array, s: Array, weight: Array, groups: _Groups) -> Array:
             amount = _tree.times(step, weight)
             if scale is None:
-                length = groups.norm(x)
-                kept = _tree.ratio(length - amount, length, 1)
-                return _tree.times(jnp.where(length < amount, 0, kept), x)
+                return _shrink(x, amount, groups)
             length = groups.secular_root(jnp.abs(x), amount * s)
             return _tree.times(_tree.ratio(length, length + amount * s, 1), x)
 
+        return self._each(shrink, v, scale)
+
+    def _coarse(self) -> ProxFn:
+        return _coarsened(self, _CoarseLasso)
+
+    def _each(self, fn: Callable[..., Array], v: PyTree, scale: PyTree) -> PyTree:
+        """`fn(entries, their scales, weights, groups)`."""
         if self.groups is None:
-            each = lambda x, s, weight, axes: shrink(x, s, weight, _Groups.along(axes))
+            each = lambda x, s, weight, axes: fn(x, s, weight, _Groups.along(axes))
             return along(each, v, scale, self.weight, self.axis)
         x, unravel = _tree.ravel(v)
         if self.groups.shape != x.shape:
@@ -125,7 +145,7 @@ class GroupLasso(Weighted):
         weight = _tree.scalar(self.weight, x)
         weight = weight[self.groups] if weight.ndim else weight
         s = x if scale is None else _tree.ravel(scale)[0]
-        return unravel(shrink(x, s, weight, _Groups.labelled(jnp.asarray(self.groups))))
+        return unravel(fn(x, s, weight, _Groups.labelled(jnp.asarray(self.groups))))
 
     def _penalty(self, z: PyTree) -> Array:
         squares = _tree.flat(_tree.magnitudes(z)) ** 2
@@ -136,6 +156,26 @@ class GroupLasso(Weighted):
             weights = _tree.scalar(self.weight, z)
         count = len(weights) if weights.ndim else squares.size
         return jnp.sum(weights * jnp.sqrt(jax.ops.segment_sum(squares, labels.ravel(), count)))
+
+
+class _CoarseLasso(GroupLasso):
+    def _pool(self, log_scale: PyTree) -> PyTree:
+        return self._each(lambda x, s, weight, groups: groups.mean(x), log_scale, None)
+
+    def _scaled(self, v: PyTree, step: Array, scale: PyTree) -> PyTree:
+        shrink = lambda x, s, weight, groups: _shrink(x, s * _tree.times(step, weight), groups)
+        return self._each(shrink, v, scale)
+
+
+def _shrink(x: Array, amount: Array, groups: _Groups) -> Array:
+    length = groups.norm(x)
+    kept = _tree.ratio(length - amount, length, 1)
+    return _tree.times(jnp.where(length < amount, 0, kept), x)
+
+
+def _coarsened(prox: Prox, kind: type[Prox]) -> Prox:
+    """With one scale for each group there is a closed form, and no root to find."""
+    return object.__new__(kind)._replace(**prox.__dict__)
 
 
 class SecondOrderCone(Prox):

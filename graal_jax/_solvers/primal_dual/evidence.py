@@ -1,0 +1,91 @@
+"""Evidence that there is no solution, from the direction in which one block runs off.
+
+It is Farkas's certificate: the block can go on for ever that way, and gains by it whatever the
+other block does. For y that means infeasible constraints, and for x an unbounded cost.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax import _tree
+from graal_jax._node import PyTree
+from graal_jax._solvers.base import VI
+from graal_jax._solvers.primal_dual import scaling
+from graal_jax._solvers.primal_dual.split import Pair, Split, X, Y, with_part
+from graal_jax._solvers.primal_dual.state import PrimalDualState
+from graal_jax.prox._base import penalty
+
+EVALUATIONS = 2 + scaling.PROBES
+# For float32 and float64:
+_CUT = (1e-4, 1e-8)  # entries of the direction below this share of the largest are dropped
+_EXACT = (1e-5, 1e-10)  # the relative change in A that may be needed to make a certificate exact
+_RADIUS = (1e6, 1e9)  # times a block's natural size, within which no solution can lie
+_FAR = (1e25, 1e100)
+_MARGIN = (1e-3, 1e-8)  # the least gain, relative to its terms
+
+
+def _for(z: PyTree, values: tuple[float, float]) -> float:
+    return values[0] if _tree.is_single(z) else values[1]
+
+
+def has_no_solution(vi: VI, split: Split, state: PrimalDualState) -> Array:
+    origin = vi.into_domain(_tree.zeros_like(state.z))
+    direction, penalties = _recession(vi, state, origin)
+    holds = [_gains(vi, split, state, origin, direction[i], penalties[i], i) for i in (X, Y)]
+    return holds[X] | holds[Y]
+
+
+def _recession(vi: VI, state: PrimalDualState, origin: Pair) -> tuple[Pair, list[Array]]:
+    """What is left of each block's move very far out in dom g, and the slope of g that way."""
+    far, roots = _for(origin, _FAR), jax.tree.map(jnp.sqrt, state.scales.coupling)
+
+    def cleaned(move: PyTree, root: PyTree) -> PyTree:
+        sizes = _tree.magnitudes(_tree.multiply(root, move))
+        least = _for(origin, _CUT) * _tree.largest(sizes)
+        kept = jax.tree.map(lambda x, s: jnp.where(s > _tree.scalar(least, s), x, 0), move, sizes)
+        return _tree.scale(_tree.ratio(1, _tree.largest(kept)), kept)
+
+    moves = tuple(map(cleaned, _tree.sub(state.z, state.epoch.z), roots))
+    out = vi.into_domain(_tree.add_scaled(origin, far, moves))
+    rise = lambda i: penalty(vi.prox, with_part(origin, i, out[i])) - penalty(vi.prox, origin)
+    # Of a bounded entry, or of a bounded set, next to nothing is left.
+    clear = lambda x: jnp.where(jnp.abs(x) > _tree.eps(x) ** 2, x, 0)
+    direction = jax.tree.map(clear, _tree.scale(1 / far, _tree.sub(out, origin)))
+    return direction, [_tree.scalar(rise(i), origin) / far for i in (X, Y)]
+
+
+def _gains(
+    vi: VI, split: Split, state: PrimalDualState, origin: Pair, d: PyTree, rise: Array, side: int
+) -> Array:
+    """Whether `<F, d>` stays below `-rise`, wherever the other block is."""
+    other, scales, number = 1 - side, state.scales, lambda x: _tree.scalar(x, origin)
+    radius, absolute = _for(origin, _RADIUS), _tree.magnitudes
+    along = with_part(_tree.zeros_like(origin), side, d)
+    length = scaling.sizes(scales, along, 1)[side]
+    reach = radius * _tree.ratio(scaling.sizes(scales, state.z, 1)[side], length)
+    # A convex cost is at its steepest far out.
+    force = split.halves[side](*_tree.add_scaled(origin, reach * split.is_curved[side], along))
+    work, terms = number(_tree.inner(force, d)), number(_tree.inner(absolute(force), absolute(d)))
+
+    slope = _tree.scale(-1, split.slopes[other](origin, d))  # of the work, in the other block
+    terms_of_slope = scaling.row_norms(
+        lambda u: split.slopes[other](origin, _tree.multiply(u, d)),
+        d,
+        absolute(slope),
+        jnp.int32(0),
+    )
+    unless_tiny = lambda s, terms: jnp.where(abs(s) > _for(origin, _EXACT) * terms, s, 0)
+    slope = jax.tree.map(unless_tiny, slope, terms_of_slope)
+
+    # Within the radius, the most that the other block can add is bounded by a Moreau envelope.
+    size = scaling.sizes(scales, origin, 1)[other]
+    size += scaling.sizes(scales, with_part(_tree.zeros_like(origin), side, force), -1)[side]
+    allowance = _for(origin, _MARGIN) * (terms + length * size)
+    t = radius * size * _tree.ratio(radius * size, 2 * allowance)
+    steps = jax.tree.map(jnp.reciprocal, scales.coupling)
+    aim = _tree.add_scaled(origin[other], t, _tree.multiply(steps[other], slope))
+    best = _tree.sub(vi.into_domain(with_part(origin, other, aim), steps)[other], origin[other])
+    added = number(_tree.inner(slope, best))
+    doubt = _for(origin, _MARGIN) * number(_tree.inner(absolute(slope), absolute(best)))
+    return (length > 0) & (work + rise + jnp.abs(added) + doubt + allowance < 0)

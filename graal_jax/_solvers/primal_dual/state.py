@@ -1,0 +1,34 @@
+"""The state of `PrimalDual`."""
+
+from jax import Array
+
+from graal_jax._node import Node
+from graal_jax._solvers.base import SolverState
+from graal_jax._solvers.primal_dual.scaling import Scales
+from graal_jax._solvers.primal_dual.split import Pair
+
+
+class Epoch(Node):
+    """What stays the same from one restart to the next."""
+
+    z: Pair  # where it began
+    Fz: Pair
+    anchor: Pair  # the first `pushed`, towards which Halpern's iteration pulls
+    steps: Pair  # for each entry
+    weight: Array  # the primal weight, which divides the steps of x and multiplies those of y
+    length: Array  # a factor on all steps
+    growth: Array  # the share by which that is tried longer in the next epoch
+    age: Array  # the steps taken before it, on this problem
+
+
+class PrimalDualState(SolverState):
+    """`z` is the result of the last PDHG step, and so in dom g."""
+
+    pushed: Pair  # `(x - tau F_x, y + sigma F_y)` at Halpern's iterate, which is all a step needs
+    count: Array  # of steps in this epoch
+    merit: Array  # the scaled norm of the element of `F + dg` at z that the last step gave
+    first_merit: Array  # in this epoch
+    bound: Array  # the plain norm of that element, if the driver has a use for it
+    no_solution: Array
+    epoch: Epoch
+    scales: Scales
