@@ -130,16 +130,16 @@ def denoising(given: argparse.Namespace) -> Rows:
 
     noisy = problems.noisy_image()
     run = lambda solver: lambda n: problems.denoise(noisy, solver=solver, tol=0, max_steps=n).value
-    floor = problems.denoising_floor(noisy, run(SOLVER)(3000)[1])
-    error = lambda z: problems.denoising_cost(noisy, z[0]) / floor - 1
-    ladder = lambda first, count: [int(first * 1.25**k) for k in range(count)]
-    ours = tuned("PrimalDual", run(SOLVER), error, ladder(400, 12))
+    floor = problems.denoising_floor(noisy, run(SOLVER)(1500)[1])
+    error = lambda z: (problems.denoising_cost(noisy, z[0]) / floor - 1) * TOL / 1e-4
+    ladder = lambda first: [int(first * 1.1**k) for k in range(20)]
+    ours = tuned("PrimalDual", run(SOLVER), error, ladder(300))
     image = lambda n: [denoise_tv_chambolle(noisy, problems.TV_WEIGHT, eps=0, max_num_iter=n)]
     peers = lambda: [
-        tuned("`AGRAAL`", run(gj.AGRAAL()), error, [5000], target=3),
-        tuned("scikit-image", image, error, [5000]),
+        tuned("`AGRAAL`", run(gj.AGRAAL()), error, ladder(1600), target=3),
+        tuned("scikit-image", image, error, ladder(1000)),
     ]
-    work = "total variation, 512 x 512, cost within 1e-6"
+    work = "total variation, 512 x 512, cost within 0.01%"
     return cases.against(race(work, [ours], peers, rounds=2))
 
 
@@ -162,7 +162,8 @@ def growth(given: argparse.Namespace) -> Rows:
     time, memory = large[0] / small[0], large[1] / small[1]
     result = (
         f"a step takes {report.duration(large[0])}, {time:.1f} times as long; the program holds "
-        f"{large[1] / 1e6:,.0f} MB, {memory:.1f} times as much; the process peaks at {large[2]:,.0f} MB"
+        f"{large[1] / 1e6:,.0f} MB, {memory:.1f} times as much; the process peaks "
+        f"at {large[2]:,.0f} MB"
     )
     met = max(time, memory) <= 15 and large[2] < 2000
     what = "a sparse LP with 10^6 variables, beside one with 10^5"

@@ -18,7 +18,7 @@ from graal_jax.prox._base import ProxFn
 State = PrimalDualState
 _SUFFICIENT, _NECESSARY = 0.2, 0.8  # falls of the merit; the second counts once it rises again
 _LONGEST = 0.36  # an epoch's share of all steps
-_INTERVAL = 16  # between looks at the epoch
+_INTERVAL, _EARLY = 16, 6  # the steps between looks at the epoch, and to an extra one
 _UPSET = 100  # a merit this many times the epoch's first belongs to other data or far longer steps
 _SMOOTHING, _MOST_REWEIGHTING = 0.7, 30  # the power, and the limit, of a change in the weight
 _FIRST_GROWTH, _CAUTION = 1.0, 0.3  # each overload multiplies the growth by the second
@@ -69,21 +69,21 @@ def _first_weight(scales: scaling.Scales, z: Pair, Fz: Pair) -> Array:
 
 
 def is_due(state: State) -> Array:
-    """Whether to look at the epoch. Early looks catch steps that are far too long."""
+    """Whether to look: at two steps in a row, and early on, to catch steps that are too long."""
     count = state.count
-    is_early = (count > 1) & (count & (count - 1) == 0)
-    return (count % _INTERVAL == 0) | is_early | ~jnp.isfinite(state.merit)
+    is_next = lambda count: (count % _INTERVAL == 0) | (count == 2) | (count == _EARLY)
+    return is_next(count) | is_next(count + 1) | ~jnp.isfinite(_tree.inner(state.Fz, state.Fz))
 
 
-def load(split: Split, old: State, new: State) -> Array:
-    """The factor by which the steps were too long for the last move, if it is above 1.
+def load(split: Split, new: State) -> Array:
+    """The factor by which the steps were too long since the last look, if it is above 1.
 
     It is the largest eigenvalue of F's curvature and coupling along that move, in units of the
     steps. So it sees only the face that the iterates are on, where longer steps are often stable.
     """
     roots = jax.tree.map(jnp.sqrt, new.epoch.steps)
     down = lambda v: _tree.multiply(jax.tree.map(jnp.reciprocal, roots), v)
-    dz, dF = _tree.sub(new.z, old.z), _tree.sub(new.Fz, old.Fz)
+    dz, dF = _tree.sub(new.z, new.sight.z), _tree.sub(new.Fz, new.sight.Fz)
     x, y = (_tree.scalar(_tree.norm(part), dz) for part in down(dz))
     size = _tree.norm(down(new.z)) + _tree.norm(_tree.multiply(roots, new.Fz))
     noise = _ROUNDING * _tree.eps(dz) * size
@@ -97,23 +97,23 @@ def load(split: Split, old: State, new: State) -> Array:
 
 
 def is_over(state: State, last_merit: Array) -> Array:
-    count, merit, first = state.count, state.merit, state.first_merit
+    count, merit, first = state.count, state.sight.merit, state.first_merit
     has_fallen = (merit <= _SUFFICIENT * first) | (
         (merit <= _NECESSARY * first) & (merit > last_merit)
     )
     is_long = count.astype(merit.dtype) >= _LONGEST * (state.epoch.age + count).astype(merit.dtype)
-    return (count >= _INTERVAL) & (has_fallen | is_long) | is_upset(state)
+    return (count % _INTERVAL == 0) & (has_fallen | is_long) | is_upset(state)
 
 
 def is_upset(state: State) -> Array:
-    return ~(state.merit <= _UPSET * state.first_merit)
+    return ~(state.sight.merit <= _UPSET * state.first_merit)
 
 
 def restart(state: State, prox: ProxFn | None, load: Array) -> State:
     """From z, or from where the epoch began if too long steps have led somewhere worse."""
-    epoch, has_overflowed = state.epoch, ~jnp.isfinite(state.merit) | jnp.isnan(load)
+    epoch, has_overflowed = state.epoch, ~jnp.isfinite(state.sight.merit) | jnp.isnan(load)
     is_overloaded = has_overflowed | (load > 1)
-    goes_back = is_overloaded & ~(state.merit <= state.first_merit) | has_overflowed
+    goes_back = is_overloaded & ~(state.sight.merit <= state.first_merit) | has_overflowed
     factor = jnp.where(is_overloaded, _RELIEF / load, 1 + epoch.growth)
     z, Fz = _tree.where(goes_back, (epoch.z, epoch.Fz), (state.z, state.Fz))
     following = _epoch(

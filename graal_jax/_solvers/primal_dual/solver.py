@@ -10,9 +10,9 @@ from graal_jax import _tree
 from graal_jax._node import PyTree
 from graal_jax._solvers.base import VI, Finding, Kind, Solver, Step
 from graal_jax._solvers.primal_dual import evidence, restarts, scaling
-from graal_jax._solvers.primal_dual.split import Split, X, Y, split, with_part
-from graal_jax._solvers.primal_dual.state import PrimalDualState
-from graal_jax.prox._base import coarse, is_separable, scaled
+from graal_jax._solvers.primal_dual.split import Pair, Split, X, Y, split, with_part
+from graal_jax._solvers.primal_dual.state import PrimalDualState, Sight
+from graal_jax.prox._base import coarse, scaled
 
 State = PrimalDualState
 # Of the PDHG step. 2 would be a full reflection, which damps no rounding error. With curvature, the
@@ -58,6 +58,11 @@ def prepared(vi: VI, z: PyTree) -> "_Prepared | str":
     return found if isinstance(found, str) else _Prepared(found)
 
 
+def _anchoring(state: State) -> Array:
+    """Halpern's weight on the anchor."""
+    return 1 / _tree.scalar(state.count + 1, state.z)
+
+
 class _Prepared(Solver):
     split: Split
 
@@ -65,12 +70,8 @@ class _Prepared(Solver):
 
     def _step(self, vi: VI, state: State) -> State:
         vi = vi._replace(prox=coarse(vi.prox))
-        new = self._advance(vi, state)
-        return _tree.when(restarts.is_due(new), lambda new: self._look(vi, state, new), new)
-
-    def _advance(self, vi: VI, state: State) -> State:
         pushed, epoch, (F_x, F_y) = state.pushed, state.epoch, self.split.halves
-        steps, one = epoch.steps, jnp.ones_like(state.merit)
+        steps, one = epoch.steps, jnp.ones_like(state.step_size)
         # Each call is for one block, and the compiler drops the other.
         prox = lambda side, v: scaled(vi.prox, with_part(state.z, side, v), one, steps)[side]
 
@@ -78,32 +79,47 @@ class _Prepared(Solver):
         pull = F_y(x, epoch.z[Y])  # -A x, and a constant
         y = prox(Y, _tree.add_scaled(pushed[Y], -2, _tree.multiply(steps[Y], pull)))
         Fz = F_x(x, y), F_y(x, y) if self.split.is_curved[Y] else pull
-        ahead = _tree.towards(Fz[Y], 2, pull) if self.split.is_curved[Y] else pull
-        change = _tree.sub(restarts.push((x, y), (Fz[X], ahead), steps), pushed)
-
-        relaxation = _RELAXATION_IF_CURVED if any(self.split.is_curved) else _RELAXATION
-        reflected = _tree.add_scaled(pushed, relaxation, change)
-        share = 1 / (state.count + 2).astype(one.dtype)
-        merit = _tree.norm(_tree.multiply(jax.tree.map(jax.lax.rsqrt, steps), change))
-        bound = merit
-        if not is_separable(vi.prox):
-            bound = _tree.norm(_tree.multiply(jax.tree.map(jnp.reciprocal, steps), change))
-        return state._replace(
-            z=(x, y),
-            Fz=Fz,
+        state = state._replace(z=(x, y), Fz=Fz, count=state.count + 1)
+        reflected = _tree.towards(pushed, self._relaxation, self._image(state, pull))
+        state = state._replace(
+            pushed=_tree.towards(reflected, _anchoring(state), epoch.anchor),
             num_evals=state.num_evals + 1,
-            pushed=_tree.towards(reflected, share, epoch.anchor),
-            count=state.count + 1,
-            merit=merit,
-            first_merit=jnp.where(state.count == 0, merit, state.first_merit),
-            bound=bound,
         )
+        return _tree.when(restarts.is_due(state), lambda state: self._look(vi, state), state)
 
-    def _look(self, vi: VI, old: State, new: State) -> State:
-        """Restart if that is due. A step that overflowed is taken back."""
-        load, is_finite = restarts.load(self.split, old, new), jnp.isfinite(new.merit)
-        is_over = restarts.is_over(new, old.merit) | ~(load <= 1)
-        is_stagnant = (new.merit > _STAGNANT * new.first_merit) & (new.epoch.age >= _OLD)
+    @property
+    def _relaxation(self) -> float:
+        return _RELAXATION_IF_CURVED if any(self.split.is_curved) else _RELAXATION
+
+    def _image(self, state: State, pull: PyTree) -> Pair:
+        """What `pushed` would be after a plain PDHG step."""
+        F_y = _tree.towards(state.Fz[Y], 2, pull) if self.split.is_curved[Y] else pull
+        return restarts.push(state.z, (state.Fz[X], F_y), state.epoch.steps)
+
+    def _sight(self, state: State) -> Sight:
+        """The step's move is found again from its result, so that ordinary steps keep nothing."""
+        epoch, share, pull = state.epoch, _anchoring(state), state.Fz[Y]
+        if self.split.is_curved[Y]:
+            pull = self.split.halves[Y](state.z[X], epoch.z[Y])
+        reflected = _tree.towards(state.pushed, -share / (1 - share), epoch.anchor)
+        beyond = _tree.sub(reflected, self._image(state, pull))
+        size = lambda power: _tree.norm(_tree.multiply(jax.tree.map(power, epoch.steps), beyond))
+        merit, bound = (size(x) / (self._relaxation - 1) for x in (jax.lax.rsqrt, jnp.reciprocal))
+        return Sight(state.z, state.Fz, merit, bound)
+
+    def _look(self, vi: VI, state: State) -> State:
+        """Restart if that is due. Steps that overflowed are taken back."""
+        last, now = state.sight, self._sight(state)
+        load, is_finite = restarts.load(self.split, state), jnp.isfinite(now.merit)
+        spent = int(self.split.is_curved[Y]) + int(all(self.split.is_curved))
+        new = state._replace(
+            sight=now,
+            first_merit=jnp.where(state.count == 1, now.merit, state.first_merit),
+            num_evals=state.num_evals + spent,
+            num_rejected=state.num_rejected + (~is_finite).astype(jnp.int32),
+        )
+        is_over = restarts.is_over(new, last.merit) | ~(load <= 1)
+        is_stagnant = (now.merit > _STAGNANT * new.first_merit) & (new.epoch.age >= _OLD)
 
         def examine(state: State) -> State:
             found = evidence.has_no_solution(vi, self.split, state)
@@ -120,22 +136,27 @@ class _Prepared(Solver):
             is_due = is_over & (load <= 1) & restarts.needs_new_curvature(new)
             new = _tree.when(is_due, survey, new)
         new = _tree.when(is_over, lambda new: restarts.restart(new, vi.prox, load), new)
-        z, Fz = _tree.where(is_finite, (new.z, new.Fz), (old.z, old.Fz))
-        return new._replace(
-            z=z,
-            Fz=Fz,
-            num_evals=new.num_evals + int(all(self.split.is_curved)),
-            num_rejected=new.num_rejected + (~is_finite).astype(jnp.int32),
-        )
+        sight = _tree.where(is_finite, now, last)
+        return new._replace(z=sight.z, Fz=sight.Fz, sight=sight)
 
     def _init(self, vi: VI, z0: PyTree) -> State:
         z, prox = vi.into_domain(z0), coarse(vi.prox)
         Fz, never = self.split.F(z), _tree.scalar(jnp.inf, z)
         scales, count = scaling.survey(self.split, prox, z)
         epoch = restarts.first_epoch(scales, prox, z, Fz)
-        zero, no = jnp.int32(0), jnp.array(False)
         state = State(
-            z, Fz, never, count + 1, zero, z, zero, never, never, never, no, epoch, scales
+            z=z,
+            Fz=Fz,
+            step_size=never,
+            num_evals=count + 1,
+            num_rejected=jnp.int32(0),
+            pushed=z,
+            count=jnp.int32(0),
+            sight=Sight(z, Fz, never, never),
+            first_merit=never,
+            no_solution=jnp.array(False),
+            epoch=epoch,
+            scales=scales,
         )
         return restarts.begun(state, epoch)
 
@@ -152,7 +173,7 @@ class _Prepared(Solver):
         return super()._enter(vi, state, resumed)
 
     def _bound(self, vi: VI, old: State, new: State) -> Array:
-        return jnp.where(jnp.isfinite(new.bound), new.bound, 0)
+        return jnp.where(jnp.isfinite(new.sight.bound), new.sight.bound, 0)
 
     def _finding(self, state: State) -> Finding:
         return Finding(jnp.array(False), state.no_solution, jnp.array(False))

@@ -21,14 +21,22 @@ class Epoch(Node):
     age: Array  # the steps taken before it, on this problem
 
 
+class Sight(Node):
+    """The result of the last step that was looked at."""
+
+    z: Pair
+    Fz: Pair
+    merit: Array  # the scaled norm of the element of `F + dg` at z that the step gave
+    bound: Array  # its plain norm
+
+
 class PrimalDualState(SolverState):
     """`z` is the result of the last PDHG step, and so in dom g."""
 
     pushed: Pair  # `(x - tau F_x, y + sigma F_y)` at Halpern's iterate, which is all a step needs
     count: Array  # of steps in this epoch
-    merit: Array  # the scaled norm of the element of `F + dg` at z that the last step gave
+    sight: Sight
     first_merit: Array  # in this epoch
-    bound: Array  # the plain norm of that element, if the driver has a use for it
     no_solution: Array
     epoch: Epoch
     scales: Scales
