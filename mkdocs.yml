@@ -16,6 +16,7 @@ nav:
   - command-line.md
   - accelerated.md
   - interior.md
+  - primal-dual.md
   - paper.md
   - speed.md
   - api.md

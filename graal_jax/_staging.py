@@ -177,6 +177,10 @@ def has_rules(tree: PyTree) -> bool:
     return uses(tree, *RULES)
 
 
+def has_callbacks(tree: PyTree) -> bool:
+    return any(x.fingerprint.has_callbacks for x in jax.tree.leaves(tree) if type(x) is Computation)
+
+
 def as_functions(tree: PyTree) -> PyTree:
     """Each staged function in `tree` as a plain one, whose data is not among the leaves."""
     is_staged = lambda x: type(x) is Staged

@@ -163,7 +163,8 @@ def _matrix(rng, form, condition):
     Q = np.linalg.qr(rng.normal(size=(N, N)))[0]
     symmetric = Q * np.geomspace(1, 1 / condition, N) @ Q.T
     skew = np.triu(rng.normal(size=(N, N)), 1) * rng.choice([0, 0.3]) * (condition <= 10)
-    apart = {"saddle": THIRDS > 0, "nash": THIRDS, "minimize": 0 * THIRDS}.get(form, np.arange(N))
+    apart = {"saddle": THIRDS > 0, "nash": THIRDS, "minimize": 0 * THIRDS, "program": 0 * THIRDS}
+    apart = apart.get(form, np.arange(N))
     same = apart[:, None] == apart
     A = symmetric * (same if form == "saddle" else 1) + (skew - skew.T) * ~same
     if condition > 10:
@@ -189,6 +190,10 @@ def draw(rng, form, prox, span, condition=4):
         s = s + (y[:2] @ G + y[2] * 2 * u / N + rng.normal(size=1) @ E) / d
         rows = 10.0 ** rng.uniform(-span, span, 4)
         data |= {"G": G, "E": E, "h": np.r_[G @ u, u @ u / N] + slack, "e": E @ u, "rows": rows}
+    if form == "program":  # an equality, and an inequality that may be slack
+        G, slack, rows = rng.normal(size=(2, N)), rng.choice([0, 1]), rng.uniform(-span, span, 2)
+        s = s + (rng.uniform(0.2, 1, 2) * [1, 1 - slack]) @ G / d
+        data |= {"G": G, "h": G @ u + [0, slack], "rows": 10.0**rows}
     data["b"] = A @ u + bend / (1 + np.exp(-u)) + s * d
     data["z0"] = d * rng.choice([0, 0, 1, 30]) * rng.normal(size=N)
     return data, z, d
@@ -209,7 +214,10 @@ def _cost(z, p, own):
 def solve(form, prox, p, **options):
     """The solution of the drawn problem, stated in this form, and its value as one vector."""
     z0, g = p["z0"], PROXES[prox][1](*p["parameters"])
-    if form == "minimize":
+    if form == "program":
+        row = lambda i: lambda z: p["rows"][i] * (p["G"][i] @ (z / p["d"]) - p["h"][i])
+        options |= {"equalities": row(0), "inequalities": row(1)}
+    if form in ("minimize", "program"):
         sol = gj.minimize(lambda z: _cost(z, p, np.ones(N)), z0, prox=g, **options)
     elif form == "saddle":
 

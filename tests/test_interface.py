@@ -28,12 +28,17 @@ def names():
     return found
 
 
+def run(solver):
+    if isinstance(solver, gj.PrimalDual):
+        return gj.saddle(lambda x, y: x @ x + x.sum() * y, np.ones(3), 1.0, solver=solver)
+    return gj.solve(lambda z: z, np.ones(3), solver=solver)
+
+
 def states():
     solvers = [gj.AGRAAL(ergodic=True), gj.Accelerated(), gj.GRAAL(0.1), gj.InteriorPoint()]
+    solvers += [gj.PrimalDual()]
     solvers += [getattr(gj.baselines, name)(0.1) for name in gj.baselines.__all__]
-    layout = lambda solver: jax.tree.leaves_with_path(
-        jax.eval_shape(lambda: gj.solve(lambda z: z, np.ones(3), solver=solver).state)
-    )
+    layout = lambda solver: jax.tree.leaves_with_path(jax.eval_shape(lambda: run(solver).state))
     describe = lambda path, x: f"{jax.tree_util.keystr(path)}:{x.dtype}{list(x.shape)}"
     return {type(s).__name__: " ".join(describe(*leaf) for leaf in layout(s)) for s in solvers}
 

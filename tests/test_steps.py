@@ -61,6 +61,9 @@ def test_decisions_on_a_gpu(as_on_a_gpu):
     for prox in (gj.prox.simplex(), gj.prox.l2_ball(), gj.prox.group_lasso()):
         assert decisions(prox, 300, gj.AGRAAL(metric=1.0 + np.arange(300))) == 0
         assert decisions(prox, 300, gj.Accelerated()) == 2
+        options = {"prox_x": prox, "prox_y": prox, "solver": gj.PrimalDual(), "tol": 1e-6}
+        play = lambda z, options=options: gj.saddle(jnp.dot, z, z, **options).value
+        assert decisions_in_a_step(play, jnp.ones(300)) == 1
 
 
 @MAIN

@@ -34,6 +34,7 @@ CASES = [(*a, *b) for a in STATEMENTS for b in SETTINGS]
 CURVED = {"l2_ball", "group_lasso", "second_order_cone", "psd_cone", "nuclear_norm"}
 POLYHEDRAL = [x for x in STATEMENTS if x[1] not in {*CURVED, "conjugate", "from_optax", "own"}]
 CASES += [(*a, "InteriorPoint", dtype) for a in POLYHEDRAL for dtype in WRONG]
+CASES += [("program", prox, "PrimalDual", dtype) for prox in planted.PROXES for dtype in WRONG]
 CASES += [("minimize", "l1", solver, dtype) for solver in FIXED for dtype in WRONG]
 if not FULL:  # a prox of each kind, every form, and both main solvers in both dtypes
     CASES = [
@@ -50,6 +51,7 @@ if not FULL:  # a prox of each kind, every form, and both main solvers in both d
         ("complementarity", "box", "Accelerated", "float64"),
         ("constrained", "none", "Accelerated", "float32"),
         ("constrained", "nonnegative", "InteriorPoint", "float32"),
+        ("program", "simplex", "PrimalDual", "float32"),
         ("solve", "l1_ball", "InteriorPoint", "float64"),
     ]
 # `Accelerated` gives each entry a step of its own under these, so it must cope with any units.

@@ -12,7 +12,9 @@ from graal_jax._solvers.base import VI, Advice, Solver
 from graal_jax._solvers.interior import solver as interior
 from graal_jax._solvers.interior.state import InteriorState
 from graal_jax._solvers.primal_dual import solver as primal_dual
+from graal_jax._solvers.primal_dual.split import Split
 from graal_jax._solvers.primal_dual.state import PrimalDualState
+from graal_jax._staging import has_callbacks
 from graal_jax.prox._base import is_separable
 
 # The order of the matrix up to which to factorise. First-order methods often fail on programs,
@@ -40,7 +42,10 @@ class Auto(Solver):
             return Accelerated()
         if isinstance(state, PrimalDualState):
             return primal_dual.PrimalDual()._for(vi, z, state)
-        return _second_order(vi, z) or _alternating(vi, z) or Accelerated()
+        two_blocks = _alternating(vi, z)
+        if two_blocks and _is_game(vi, two_blocks.split):
+            return two_blocks
+        return _second_order(vi, z) or two_blocks or Accelerated()
 
     def _advice(self) -> Advice:
         return Advice(if_slow="")
@@ -53,9 +58,17 @@ class Auto(Solver):
         return step(state)
 
 
-def _alternating(vi: VI, z: PyTree) -> Solver | None:
+def _alternating(vi: VI, z: PyTree) -> Any:
+    """A callback would be called for each half of F, and other costs suit `Accelerated` better."""
     found = primal_dual.prepared(vi, z)
-    return None if isinstance(found, str) else found
+    if isinstance(found, str) or not found.split.is_known or has_callbacks(found.split.halves):
+        return None
+    return found
+
+
+def _is_game(vi: VI, split: Split) -> bool:
+    """On simplices and the like, `PrimalDual` beats a factorisation at any size."""
+    return not (vi.has_multipliers or any(split.is_curved) or is_separable(vi.prox))
 
 
 def _second_order(vi: VI, z: PyTree) -> Solver | None:

@@ -65,7 +65,9 @@ def _gains(
     length = scaling.sizes(scales, along, 1)[side]
     reach = radius * _tree.ratio(scaling.sizes(scales, state.z, 1)[side], length)
     # A convex cost is at its steepest far out.
-    force = split.halves[side](*_tree.add_scaled(origin, reach * split.is_curved[side], along))
+    force = split.halves[side](
+        *_tree.add_scaled(origin, reach if split.is_curved[side] else 0, along)
+    )
     work, terms = number(_tree.inner(force, d)), number(_tree.inner(absolute(force), absolute(d)))
 
     slope = _tree.scale(-1, split.slopes[other](origin, d))  # of the work, in the other block

@@ -1,6 +1,6 @@
 """When an epoch ends, and what the next one learns from it.
 
-The criteria are those of Lu and Yang's restarted Halpern PDHG, as in cuPDLPx (arXiv:2507.14051).
+The criteria follow Lu and Yang's restarted Halpern PDHG, as in cuPDLPx (arXiv:2507.14051).
 """
 
 from typing import Any
@@ -16,13 +16,13 @@ from graal_jax._solvers.primal_dual.state import Epoch, PrimalDualState
 from graal_jax.prox._base import ProxFn
 
 State = PrimalDualState
-_SUFFICIENT, _NECESSARY = 0.2, 0.8  # falls of the merit; the second counts once it rises again
+_SUFFICIENT, _NECESSARY = 0.1, 0.5  # falls of the merit; the second counts once it rises again
 _LONGEST = 0.36  # an epoch's share of all steps
 _INTERVAL, _EARLY = 16, 6  # the steps between looks at the epoch, and to an extra one
 _UPSET = 100  # a merit this many times the epoch's first belongs to other data or far longer steps
 _SMOOTHING, _MOST_REWEIGHTING = 0.7, 30  # the power, and the limit, of a change in the weight
 _FIRST_GROWTH, _CAUTION = 1.0, 0.3  # each overload multiplies the growth by the second
-_RELIEF = 0.9  # the load that is aimed for after an overload
+_RELIEF = 0.97  # the load that is aimed for after an overload
 _NEW_CURVATURE = 2  # the change in the logarithm of a step that is more than the probes' noise
 _AFTER_OVERFLOW = 0.1  # times the steps
 _ROUNDING, _STILL = 8, 100  # units in the last place: of noise in a step, and of a block at rest

@@ -30,6 +30,12 @@ class Split(Node):
     is_curved: tuple[bool, bool] = static()  # whether it changes with its own block
     is_quadratic: bool = static()  # whether the bends are the same everywhere
 
+    @property
+    def is_known(self) -> bool:
+        """Whether one survey tells all there is to know of the steps."""
+        has_bends = tuple(bend is not None for bend in self.bends) == self.is_curved
+        return self.is_quadratic and has_bends
+
     def F(self, z: Pair) -> Pair:
         return self.halves[X](*z), self.halves[Y](*z)
 
