@@ -1,6 +1,6 @@
 """Variational inequalities in JAX, solved by the adaptive golden ratio algorithm."""
 
-from graal_jax import baselines, optim, plot, problems, prox
+from graal_jax import baselines, optim, plot, problems, prox, traffic
 from graal_jax._batch import batch
 from graal_jax._forms import complementarity, fixed_point, minimize, saddle
 from graal_jax._games import nash, nash_gains
@@ -40,4 +40,5 @@ __all__ = [
     "saddle",
     "solve",
     "sparse_matrix",
+    "traffic",
 ]

@@ -21,6 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from graal_jax._node import Node, is_traced, static
 
 _WIDEST = 32
+_WIDTHS = (1, 2, 4, 8, 16, _WIDEST)
 _SMALL = 2**14  # entries, up to which an unrolled sum costs more to compile than it can save
 _CHUNK_COST = 4  # of adding a chunk into its row, in entries
 
@@ -174,22 +175,35 @@ class SparseMatrix(Node):
         return f"SparseMatrix(shape={self.shape})"
 
 
-def _pack(data: Any, row: np.ndarray, column: np.ndarray, shape: tuple[int, int]) -> _Rows:
+def _layout(lengths: np.ndarray, capacity: int | None) -> tuple[int, int | None]:
+    """The width of a chunk and their number, or None for that if each row is one chunk."""
+    rows = len(lengths)
+    if capacity is not None:  # enough for any pattern
+        counts = {w: (capacity + min(rows, capacity) * (w - 1)) // w for w in _WIDTHS}
+    else:
+        counts = {w: int((-(-lengths // w)).sum()) for w in _WIDTHS}
+    cost = lambda w: counts[w] * (w + _CHUNK_COST)
+    width, longest = min(_WIDTHS, key=cost), max(int(lengths.max(initial=0)), 1)
+    if capacity and rows:
+        return width, counts[width]
+    if not lengths.any() or (longest <= _WIDEST and longest * rows <= cost(width)):
+        return longest, None
+    # A coarse count lets matrices of like pattern share a compiled program.
+    grain = 2 ** max(counts[width].bit_length() - 6, 0)
+    return width, -(-counts[width] // grain) * grain
+
+
+def _pack(
+    data: Any, row: np.ndarray, column: np.ndarray, shape: tuple[int, int], capacity: int | None
+) -> _Rows:
     lengths = np.bincount(row, minlength=shape[0])
-    costs = {
-        w: int((-(-lengths // w)).sum()) * (w + _CHUNK_COST) for w in (1, 2, 4, 8, 16, _WIDEST)
-    }
-    width, longest = min(costs, key=costs.__getitem__), max(int(lengths.max(initial=0)), 1)
-    if row.size == 0 or (longest <= _WIDEST and longest * shape[0] <= costs[width]):
-        width, chunks, owners = longest, np.ones_like(lengths), np.zeros(0, np.int32)
-        count = shape[0]
+    width, count = _layout(lengths, capacity)
+    if count is None:
+        chunks, owners, count = np.ones_like(lengths), np.zeros(0, np.int32), shape[0]
     else:
         chunks = -(-lengths // width)
         owners = np.repeat(np.arange(shape[0], dtype=np.int32), chunks)
-        # A coarse count lets matrices of like pattern share a compiled program.
-        grain = 2 ** max(owners.size.bit_length() - 6, 0)
-        count = -(-owners.size // grain) * grain
-        owners = np.pad(owners, (0, count - owners.size), mode="edge")
+        owners = np.pad(owners, (0, count - owners.size), constant_values=shape[0] - 1)
 
     order = np.argsort(row, kind="stable")
     offsets = (np.cumsum(chunks) - chunks) * width - (np.cumsum(lengths) - lengths)
@@ -210,7 +224,7 @@ def _one_by_one(data: Any, row: Array, column: Array, real: Array, count: int) -
     return _Rows(values[:, None], columns[:, None], jnp.where(real, row, 0))
 
 
-def sparse_matrix(A: Any) -> SparseMatrix:
+def sparse_matrix(A: Any, *, capacity: int | None = None) -> SparseMatrix:
     """A sparse matrix as a pytree, with fast `A @ x`, `A.T @ y` and `y @ A`.
 
     Build it once, outside `jit`, and pass it through `args`. It stores the matrix twice, by rows
@@ -219,14 +233,17 @@ def sparse_matrix(A: Any) -> SparseMatrix:
 
     Args:
         A: A SciPy sparse matrix or array, or a JAX `BCOO` or `BCSR`.
+        capacity: Room for this many entries. All matrices of one shape, dtype and capacity share
+            their compiled programs, whatever their patterns. Products cost as if it were full.
 
     >>> import scipy.sparse
     >>> A = gj.sparse_matrix(scipy.sparse.csr_array([[1.0, 0.0, 2.0], [0.0, 3.0, 0.0]]))
     >>> (A @ jnp.ones(3)).tolist(), (A.T @ jnp.ones(2)).tolist()
     ([3.0, 3.0], [1.0, 3.0, 2.0])
     """
-    if isinstance(A, SparseMatrix):
+    if isinstance(A, SparseMatrix) and capacity is None:
         return A
+    capacity = None if capacity is None else operator.index(capacity)
     A = A.to_bcoo() if hasattr(A, "to_bcoo") else A
     if not scipy.sparse.issparse(A) and not hasattr(A, "n_sparse"):
         raise TypeError(f"A must be a SciPy or JAX sparse matrix, got {type(A).__name__}")
@@ -244,8 +261,17 @@ def sparse_matrix(A: Any) -> SparseMatrix:
         row, column = (indices if len(data) else np.zeros((0, 2), int)).T
         real = (row < shape[0]) & (column < shape[1])  # BCOO pads with indices out of range
         if is_traced(real):  # the pattern is unknown, so each entry is a chunk
+            spare = _spare(len(data), capacity)
+            data, row, column, real = (jnp.pad(x, (0, spare)) for x in (data, row, column, real))
             by_row = _one_by_one(data, row, column, real, shape[1])
             return SparseMatrix(by_row, _one_by_one(data, column, row, real, shape[0]), shape)
         data, row, column = data[np.flatnonzero(real)], row[real], column[real]
-    by_row, by_column = _pack(data, row, column, shape), _pack(data, column, row, shape[::-1])
-    return SparseMatrix(by_row, by_column, shape)
+    _spare(len(row), capacity)
+    by_row = _pack(data, row, column, shape, capacity)
+    return SparseMatrix(by_row, _pack(data, column, row, shape[::-1], capacity), shape)
+
+
+def _spare(entries: int, capacity: int | None) -> int:
+    if capacity is not None and capacity < entries:
+        raise ValueError(f"A has {entries} entries, which is more than the capacity of {capacity}")
+    return 0 if capacity is None else capacity - entries

@@ -1,4 +1,4 @@
-"""Convergence curves. They need matplotlib, from the `plot` extra."""
+"""Convergence curves and maps. They need matplotlib, from the `plot` extra."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,8 +7,9 @@ import numpy as np
 
 from graal_jax import _extras
 from graal_jax._solve.solution import Solution
+from graal_jax.traffic import Network
 
-__all__ = ["convergence"]
+__all__ = ["congestion", "convergence"]
 
 
 def __dir__() -> list[str]:
@@ -63,3 +64,43 @@ def _curves(sol: Solution, what: str) -> np.ndarray:
     rows = np.asarray(values).reshape(np.size(sol.status), -1)
     taken = np.flatnonzero(~np.isnan(rows).all(axis=0))
     return rows[:, : taken[-1] + 1 if taken.size else 0]
+
+
+def congestion(
+    network: Network, flows: Any, positions: Mapping[int, Any], *, ax: Any = None
+) -> Any:
+    """Draw a map of a road network, and return the matplotlib axes.
+
+    A link's colour is its flow over its capacity, and its width its flow. It lies to the right of
+    the line between its nodes, so that both directions show.
+
+    Args:
+        network: The links.
+        flows: Their flows. Classes of vehicle are added up.
+        positions: The `(x, y)` of each node, as from `traffic.read_nodes`.
+        ax: The axes to draw on. By default, those of a new figure.
+    """
+    flows = np.atleast_2d(flows).sum(0)
+    if flows.shape != network.tail.shape:
+        raise ValueError(f"expected flows on {len(network.tail)} links, got {len(flows)}")
+    try:
+        links = zip(network.tail.tolist(), network.head.tolist(), strict=True)
+        ends = np.array([(positions[a], positions[b]) for a, b in links], float)
+    except KeyError as error:
+        raise ValueError(f"positions has no node {error}") from None
+    along = ends[:, 1] - ends[:, 0]
+    lengths = np.maximum(np.hypot(*along.T), 1e-300)
+    aside = along[:, ::-1] * [1, -1] / lengths[:, None] * np.median(lengths) / 16
+    load = np.divide(flows, network.capacity, out=0 * flows, where=np.asarray(network.b) > 0)
+    widths = (0.1 + flows / (flows.max() or 1)) * min(4, 80 / len(flows) ** 0.5)
+    if ax is None:
+        ax = _extras.load("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    lines = _extras.load("matplotlib.collections", "plot").LineCollection(
+        ends + aside[:, None], array=load, linewidths=widths, cmap="turbo"
+    )
+    lines.set_clim(0, max(1, np.quantile(load, 0.99)))
+    ax.add_collection(lines)
+    ax.autoscale()
+    ax.set(aspect="equal", xticks=[], yticks=[])
+    ax.figure.colorbar(lines, ax=ax, label="flow / capacity")
+    return ax

@@ -14,17 +14,19 @@ RELEASED = Path(__file__).with_name("interface.json")
 
 def names():
     found = {}
-    for module in (gj, gj.baselines, gj.optim, gj.plot, gj.problems, gj.prox):
+    for module in (gj, gj.baselines, gj.optim, gj.plot, gj.problems, gj.prox, gj.traffic):
         assert {name for name in dir(module) if name[0] != "_"} == set(module.__all__)
         for name in module.__all__:
             value = getattr(module, name)
             made_by_users = callable(value) and name not in (
                 "Solution",
                 "Status",
+                "Equilibrium",
+                "Paths",
                 "ConvergenceWarning",
             )
             arguments = inspect.signature(value).parameters if made_by_users else ()
-            found[f"{module.__name__}.{name}"] = " ".join(arguments)
+            found[f"{module.__name__}.{name}"] = " ".join(x for x in arguments if x[0] != "_")
     return found
 
 

@@ -110,6 +110,8 @@ def everything() -> dict[str, tuple[Program, int | None]]:
             lambda x, A: jnp.cosh(x).sum(), z, (A,), **options
         )
         found[f"{name}, PrimalDual"] = solve, 1
+    segments = gj.prox.simplex(segments=np.sqrt(np.arange(_N)).astype(int))
+    found["simplices of many lengths"] = affine(prox=segments), 0
     for name, prox in _SPECTRAL.items():
         solve = lambda A, prox=prox: gj.solve(lambda X: X - A[:20, :20], A[:20, :20], prox=prox)
         found[name] = solve, None

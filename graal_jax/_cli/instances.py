@@ -1,6 +1,5 @@
 """Solve many random instances, with a progress bar."""
 
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +7,7 @@ import jax
 import numpy as np
 
 import graal_jax as gj
-
-
-def _show(label: str, done: int, count: int) -> None:
-    filled = 30 * done // count
-    line = f"\r{label} [{'#' * filled}{'.' * (30 - filled)}] {done}/{count}"
-    print(line, end="\n" if done == count else "", file=sys.stderr, flush=True)
+from graal_jax._cli import progress
 
 
 def solve_all(
@@ -25,10 +19,10 @@ def solve_all(
     while count % group:  # groups of one size share a compiled program
         group -= 1
     parts = []
-    _show(label, 0, count)
-    for start in range(0, count, group):
-        parts.append(jax.device_get(run(np.arange(start, start + group))))
-        _show(label, start + group, count)
+    with progress.bar(label, count) as show:
+        for start in range(0, count, group):
+            parts.append(jax.device_get(run(np.arange(start, start + group))))
+            show(start + group)
     return jax.tree.map(lambda *xs: np.concatenate(xs), *parts)
 
 

@@ -1,17 +1,13 @@
 """Read a two-class LIBSVM file, however it was saved, or say what is wrong with it."""
 
-import bz2
-import codecs
-import gzip
 import io
 import math
-import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from graal_jax import _extras
+from graal_jax import _extras, _text
 from graal_jax._cli.options import Failure
 
 MAX_FEATURES = 30_000_000
@@ -20,7 +16,10 @@ MAX_FEATURES = 30_000_000
 def read(path: Path, max_features: int = MAX_FEATURES) -> tuple[Any, np.ndarray]:
     """The samples as a CSR matrix, and the labels with the smaller as -1 and the larger as +1."""
     load = _extras.load("sklearn.datasets", "cli").load_svmlight_file
-    text = _text(path)
+    try:
+        text = _text.read(path, "LIBSVM")
+    except ValueError as error:
+        raise Failure(str(error)) from None
     try:
         A, labels = load(io.BytesIO(text.encode()))
         clean = (
@@ -40,28 +39,6 @@ def read(path: Path, max_features: int = MAX_FEATURES) -> tuple[Any, np.ndarray]
     if A.nnz == 0:
         raise Failure(f"{path} has labels but no features")
     return A, np.where(labels == classes[1], 1.0, -1.0)
-
-
-def _text(path: Path) -> str:
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise Failure(f"cannot read {path}: {error.strerror}") from None
-    try:
-        if raw.startswith(b"\x1f\x8b"):
-            raw = gzip.decompress(raw)
-        elif raw.startswith(b"BZh"):
-            raw = bz2.decompress(raw)
-    except (OSError, EOFError, ValueError, zlib.error) as error:
-        raise Failure(f"{path} is truncated or damaged: {error}") from None
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # Only a comment can hold other characters, so its code page does not matter.
-    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    if "\0" in text:
-        raise Failure(
-            f"{path} is not a LIBSVM file: it is binary, or UTF-16 with no byte-order mark"
-        )
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _tidy(path: Path, text: str, max_features: int) -> str:

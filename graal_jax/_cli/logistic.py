@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 import graal_jax as gj
-from graal_jax._cli import libsvm, options, output
+from graal_jax._cli import libsvm, options, output, progress
+
+_STEPS_PER_UPDATE = 1000
 
 
 def register(commands: Any) -> None:
@@ -32,12 +34,7 @@ def run(given: Namespace) -> None:
             raise options.Failure(f"the weights would overwrite the data in {given.file}")
     A, b = libsvm.read(given.file, given.max_features)
     problem = gj.problems.logistic_regression(A, b, given.gamma)
-    sol = problem.solve(
-        solver=options.SOLVERS[given.solver],
-        tol=given.tol,
-        max_steps=given.max_steps,
-        progress=given.progress,
-    )
+    sol = _solve(problem, given)
     if not sol.converged:
         raise options.Failure(options.advice(sol))
     print(f"data       {A.shape[0]} samples, {A.shape[1]} features")
@@ -47,3 +44,19 @@ def run(given: Namespace) -> None:
     print(f"converged  in {sol.num_steps} steps, at residual {float(sol.residual):.3e}")
     if given.output:
         output.write_vector(given.output, sol.value)
+
+
+def _solve(problem: Any, given: Namespace) -> gj.Solution:
+    """For a progress bar it runs in stretches, each of which goes on exactly from the last."""
+    settings = {"solver": options.SOLVERS[given.solver], "tol": given.tol}
+    if given.progress or not progress.is_shown():
+        return problem.solve(max_steps=given.max_steps, progress=given.progress, **settings)
+    state, done = None, 0
+    with progress.bar("logistic", given.max_steps) as show:
+        while True:
+            steps = min(_STEPS_PER_UPDATE, given.max_steps - done)
+            sol = problem.solve(max_steps=steps, state=state, **settings)
+            state, done = sol.state, int(sol.num_steps)
+            show(done, f"residual {float(sol.residual):.1e}")
+            if sol.status != gj.Status.MAX_STEPS or done >= given.max_steps:
+                return sol

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import jax
 
 import graal_jax as gj
-from graal_jax._cli import balls, cache, experiments, logistic
+from graal_jax._cli import balls, cache, experiments, logistic, traffic
 from graal_jax._cli.options import Failure, Parser
 
 
@@ -16,7 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser(prog="graal-jax", description=gj.__doc__)
     parser.add_argument("--version", action="version", version=f"graal-jax {gj.__version__}")
     commands = parser.add_subparsers(required=True, dest="command", metavar="COMMAND")
-    for command in (balls, logistic, experiments):
+    for command in (balls, logistic, traffic, experiments):
         command.register(commands)
     options = parser.parse_args(argv)
     try:

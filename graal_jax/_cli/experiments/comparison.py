@@ -8,7 +8,7 @@ from typing import Any
 import graal_jax as gj
 from graal_jax._cli import instances, options, output
 
-NAMES = {"agraal": "aGRAAL", "accelerated": "Accelerated"}
+NAMES = {"agraal": "aGRAAL", "accelerated": "Accelerated", "auto": "Auto"}
 Maker = Callable[[Any], gj.problems.Problem]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse.linalg
 
 import graal_jax as gj
-from graal_jax._cli import libsvm, options, output
+from graal_jax._cli import libsvm, options, output, progress
 from graal_jax._cli.experiments import comparison, synthetic
 
 
@@ -71,7 +71,8 @@ def _compare(title: str, A: Any, b: Any, given: Namespace, steps: int, ax: Any) 
     if not reference.converged:
         raise options.Failure(f"found no reference optimum for {title}: {reference.message}")
     sols: dict[str, Any] = {
-        name: _solve(problem, solver, steps) for name, solver in solvers.items()
+        name: _solve(problem, solver, steps)
+        for name, solver in progress.each(solvers.items(), "methods")
     }
     values = {name: float(problem.objective(sol.value)) for name, sol in sols.items()}
     optimum = min(float(problem.objective(reference.value)), *values.values())

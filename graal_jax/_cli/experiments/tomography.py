@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import graal_jax as gj
-from graal_jax._cli import options, output
+from graal_jax._cli import options, output, progress
 from graal_jax._cli.experiments import comparison
 
 
@@ -25,7 +25,7 @@ def run(given: Namespace) -> tuple[Any, dict[str, Any]]:
         name: problem.solve(
             solver=solver, tol=0, max_steps=steps, history=_error_against(problem), progress=True
         )
-        for name, solver in solvers.items()
+        for name, solver in progress.each(solvers.items(), "methods")
     }
     figure, axes = output.figure(3, 2)
     gj.plot.convergence(sols, ax=axes[0])

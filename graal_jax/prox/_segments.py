@@ -1,0 +1,71 @@
+"""The projection onto many simplices of different lengths, whose entries are told by labels."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from graal_jax import _tree
+
+
+def _sums(a: Array, b: Array, ids: Array, count: int) -> Array:
+    """Of both arrays over each segment, in one pass."""
+    return jax.ops.segment_sum(jnp.stack([a, b], 1), ids, count).T
+
+
+def _by_narrowing(key: Array, scale: Array, totals: Array, ids: Array) -> Array:
+    """Michelot's method, in all segments at once."""
+
+    def narrow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        weights = jnp.where(key >= carry[0][ids], scale, 0)
+        mass, weight = _sums(weights * key, weights, ids, len(totals))
+        level = _tree.ratio(mass - totals, weight, -np.inf)
+        return jnp.maximum(level, carry[0]), jnp.any(level > carry[0])
+
+    start = jax.ops.segment_max(key - totals[ids] / scale, ids, len(totals))
+    return lax.while_loop(lambda carry: carry[1], narrow, (start, jnp.array(True)))[0]
+
+
+def _by_sorting(key: Array, scale: Array, totals: Array, ids: Array) -> Array:
+    """The largest bound from each segment's leading entries, with no loop for a GPU to wait at."""
+    ids, depth, scale = lax.sort((ids, -key, scale), is_stable=False, num_keys=2)
+
+    def add(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
+        same = left[0] == right[0]
+        return right[0], *(
+            jnp.where(same, a + b, b) for a, b in zip(left[1:], right[1:], strict=True)
+        )
+
+    _, mass, weight = lax.associative_scan(add, (ids, -depth * scale, scale))
+    bounds = (mass - totals[ids]) / weight
+    return jax.ops.segment_max(bounds, ids, len(totals), indices_are_sorted=True)
+
+
+@jax.custom_jvp
+def _levels(key: Array, scale: Array, totals: Array, ids: Array) -> Array:
+    """For each segment, where `scale * max(key - level, 0)` sums to its total."""
+    levels = lax.platform_dependent(key, scale, totals, ids, cpu=_by_narrowing, default=_by_sorting)
+    return jnp.minimum(levels, 0)  # which is the leading key: rounding must leave one entry
+
+
+@_levels.defjvp
+def _levels_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (key, scale, totals, ids), (dkey, dscale, dtotals, _) = primals, tangents
+    levels = _levels(*primals)
+    height = key - levels[ids]
+    over = lambda x: jax.ops.segment_sum(jnp.where(height >= 0, x, 0), ids, len(totals))
+    return levels, _tree.ratio(over(scale * dkey + height * dscale) - dtotals, over(scale))
+
+
+@jax.jit
+def onto_segments(v: Array, scale: Array, totals: Array, ids: Array) -> Array:
+    """For vectors. As for one simplex, each segment is first shifted by its leading key."""
+    largest = functools.partial(jax.ops.segment_max, segment_ids=ids, num_segments=len(totals))
+    key = v / scale
+    fixed, alone = lax.stop_gradient((key, key - totals[ids] / scale))
+    leading = jnp.where(alone == largest(alone)[ids], fixed, jnp.full_like(key, -np.inf))
+    key -= largest(leading)[ids]
+    height = key - _levels(key, scale, totals, ids)[ids]
+    return scale * jnp.where(height < 0, 0, height)

@@ -1,0 +1,256 @@
+"""Rounds of shortest paths, each followed by a solve on the paths found so far."""
+
+import dataclasses
+import operator
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from graal_jax._inputs import full_precision
+from graal_jax._node import Node, is_traced
+from graal_jax._solve.solution import ConvergenceWarning
+from graal_jax._staging import Staged, stage
+from graal_jax.traffic import _restricted
+from graal_jax.traffic._graph import Graph
+from graal_jax.traffic._network import Demand, Network, require_amounts
+from graal_jax.traffic._paths import Paths, Pool
+
+_GAP_SINGLE, _GAP_DOUBLE = 1e-5, 1e-8
+_SHORTER = 1e-14  # the share by which a new path must beat the known ones, beyond rounding
+_KEPT = 1e-3  # an unused path is kept while it costs at most this share above the cheapest
+_STEPS, _MOST_STEPS = 100, 1600  # in a round; they double after each that gains nothing
+_PATIENCE, _GAIN = 30, 0.9  # rounds, within which the gap must fall by this factor
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """The result of `equilibrium`.
+
+    Attributes:
+        flows: On each link, with a row for each class if the trips have. They are differentiable.
+        costs: Of each link at those flows, in the same shape. They are differentiable.
+        paths: The paths in use.
+        gap: The share of the total cost that would be saved if every trip took its cheapest path
+            in the whole network, at these costs.
+        converged: Whether that is at most the gap asked for.
+        num_rounds: The solves between searches for paths.
+        num_evals: The evaluations of the cost in them.
+    """
+
+    flows: Array
+    costs: Array
+    paths: Paths
+    gap: float
+    converged: bool
+    num_rounds: int
+    num_evals: int
+
+
+def equilibrium(
+    network: Network,
+    demand: Demand,
+    cost: Callable[[Array], Array] | None = None,
+    *,
+    gap: float | None = None,
+    max_rounds: int = 1000,
+    start: Equilibrium | None = None,
+    callback: Callable[[int, float], Any] | None = None,
+) -> Equilibrium:
+    """Find flows at which every trip takes a cheapest path: Wardrop's user equilibrium.
+
+    It works under `jax.grad`, `jax.jvp` and `jax.vjp`, in the network's numbers, the trips, and
+    whatever `cost` reads. It compiles its own solves, and searches for paths between them, so it
+    cannot itself be under `jit` or `vmap`.
+
+    Args:
+        network: The links.
+        demand: The trips.
+        cost: A monotone JAX function from the flows on all links to their costs, which must not be
+            negative. With classes it gets a row for each, and returns that shape or one row for
+            all. The default is `network.cost`.
+        gap: The relative gap to reach. The default is 1e-8, or 1e-5 without `jax_enable_x64`.
+        max_rounds: The most rounds.
+        start: An equilibrium on the same links and pairs, whose paths to start from.
+        callback: It is called with the number of rounds so far and the gap, after each search.
+
+    Warns:
+        ConvergenceWarning: If it misses the gap. The derivatives are then NaN.
+
+    >>> roads = gj.traffic.Network([1, 1], [2, 2], capacity=1, free_flow_time=[1, 2], b=1, power=1)
+    >>> gj.traffic.equilibrium(roads, gj.traffic.Demand([1], [2], [4])).flows.round(2).tolist()
+    [3.0, 1.0]
+    """
+    if not isinstance(network, Network) or not isinstance(demand, Demand):
+        raise TypeError("equilibrium takes a gj.traffic.Network, and then a gj.traffic.Demand")
+    if gap is None:
+        gap = _GAP_DOUBLE if jax.enable_x64.value else _GAP_SINGLE
+    if not gap >= 0 or operator.index(max_rounds) < 0:
+        raise ValueError(f"gap and max_rounds must not be negative, got {gap} and {max_rounds}")
+    shape = (*demand.trips.shape[:-1], len(network.tail))
+    live = _LaneCost.of(network.cost if cost is None else cost, shape)
+    search = _Search(network, demand, live.detached(), start)
+
+    rounds, evals, room, record = 0, 0, _restricted.Room(), (0, np.inf)
+    while True:
+        reached = search.add_paths()
+        if callback is not None:
+            callback(rounds, reached)
+        record = (rounds, reached) if reached < _GAIN * record[1] else record
+        if reached <= gap or rounds >= min(max_rounds, record[0] + _PATIENCE):
+            break
+        steps = min(_STEPS * 2 ** (rounds - record[0]), _MOST_STEPS)
+        problem = search.pool, search.trips, search.cost
+        search.pool, room, spent = _restricted.improved(*problem, room, steps)
+        rounds, evals = rounds + 1, evals + spent
+    if not (converged := bool(reached <= gap)):
+        warnings.warn(_missed(reached, rounds, max_rounds), ConvergenceWarning, stacklevel=2)
+
+    flows = jnp.asarray(search.pool.flow @ search.pool.lanes)
+    if is_traced((demand.trips, live.staged.data)) and len(search.trips):
+        moving = _restricted.differentiable_flows(search.pool, jnp.ravel(demand.trips), live)
+        flows = _with_derivative_of(flows, moving, converged)
+    paths = search.pool.published(len(demand.origin), shape[-1])
+    outputs = flows.reshape(shape), live(flows).reshape(shape)
+    return Equilibrium(*outputs, paths, reached, converged, rounds, evals)
+
+
+def _missed(gap: float, rounds: int, max_rounds: int) -> str:
+    if rounds >= max_rounds:
+        return f"Reached max_rounds, {rounds}, at gap {gap:.3g}. Raise it, or go on with start=."
+    remedy = "Loosen the gap" if jax.enable_x64.value else "Turn on jax_enable_x64"
+    return (
+        f"The gap stopped falling, at {gap:.3g} after {rounds} rounds. {remedy}, or check that the "
+        "cost is monotone and continuous."
+    )
+
+
+@jax.custom_jvp
+def _with_derivative_of(value: Array, other: Array, is_valid: bool) -> Array:
+    return value
+
+
+@_with_derivative_of.defjvp
+def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _with_derivative_of(*primals), tangents[1] * jnp.where(primals[2], 1, jnp.nan)
+
+
+def _value(x: Any) -> Any:
+    """Under differentiation alone, it is known."""
+    try:
+        return jax.extend.core.concrete_or_error(None, x)
+    except jax.errors.ConcretizationTypeError:
+        raise TypeError(
+            "traffic.equilibrium searches for paths between its compiled solves, so it cannot be "
+            "under jit, vmap or scan. Call it outside those; jax.grad works."
+        ) from None
+
+
+class _LaneCost(Node):
+    """The cost, from one vector of all classes' flows to another."""
+
+    staged: Staged
+
+    @classmethod
+    def of(cls, cost: Callable[[Array], Array], shape: tuple[int, ...]) -> "_LaneCost":
+        def flat(flows: Array) -> Array:
+            out = jnp.asarray(cost(flows.reshape(shape)), flows.dtype)
+            if out.shape not in (shape, shape[-1:]):
+                raise ValueError(
+                    f"cost must return the shape of the flows, {shape}, got {out.shape}"
+                )
+            return jnp.broadcast_to(out, shape).ravel()
+
+        with full_precision():
+            return cls(
+                stage(flat, jax.ShapeDtypeStruct((int(np.prod(shape)),), jnp.result_type(float)))
+            )
+
+    def detached(self) -> "_LaneCost":
+        return _LaneCost(self.staged._replace(data=list(map(_value, self.staged.data))))
+
+    def __call__(self, flows: Array) -> Array:
+        return self.staged(flows)
+
+
+class _Search:
+    """The pool of paths, and how it grows."""
+
+    def __init__(
+        self, network: Network, demand: Demand, cost: _LaneCost, start: Equilibrium | None
+    ) -> None:
+        self.graph, self.cost = Graph(network, demand), cost
+        trips = np.atleast_2d(np.asarray(_value(demand.trips), float))
+        require_amounts(trips, "trips")
+        self.trips, self.links, (classes, pairs) = trips.ravel(), len(network.tail), trips.shape
+        lanes, self.shape = classes * self.links, (*demand.trips.shape[:-1], self.links)
+        self.pool = Pool(np.zeros(0, int), np.zeros(0), scipy.sparse.csr_array((0, lanes)))
+        if start is not None:
+            _check_start(start, network, demand)
+            self.pool = Pool.of(start.paths, pairs, lanes)
+        least = self._extend(self._costs())
+        if len(lost := np.flatnonzero(np.isinf(least) & (self.trips > 0)) % max(pairs, 1)):
+            ends = f"from node {demand.origin[lost[0]]} to node {demand.destination[lost[0]]}"
+            raise ValueError(f"{demand._place(lost[0])}: there are trips {ends}, but no path")
+        self.pool = self.pool.carrying(self.trips)
+
+    def _costs(self) -> np.ndarray:
+        costs = np.asarray(_value(self.cost(self.pool.flow @ self.pool.lanes)), float)
+        require_amounts(costs.reshape(self.shape), "cost(flows)")
+        return costs
+
+    def _extend(self, costs: np.ndarray) -> np.ndarray:
+        """Drop dear paths that are unused, add cheaper ones, and return each group's least cost."""
+        pool, known = self.pool, np.full(len(self.trips), np.inf)
+        prices = pool.lanes @ costs
+        np.minimum.at(known, pool.group, prices)
+        pool = pool.take(
+            np.flatnonzero((pool.flow > 0) | (prices <= (1 + _KEPT) * known[pool.group]))
+        )
+        least, classes = [], len(costs) // self.links
+        for vehicle, (own, below) in enumerate(
+            zip(*(np.split(x, classes) for x in (costs, known)), strict=True)
+        ):
+            found, pairs, rows = self.graph.shortest(own, (1 - _SHORTER) * below)
+            entries = rows.data, rows.indices + vehicle * self.links, rows.indptr
+            lanes = scipy.sparse.csr_array(entries, (len(pairs), len(costs)))
+            pool = pool.joined(Pool(pairs + vehicle * len(below), np.zeros(len(pairs)), lanes))
+            least.append(found)
+        self.pool = pool.in_order(pool.lanes @ costs)
+        return np.concatenate(least)
+
+    def add_paths(self) -> float:
+        """Returns the relative gap, summed path by path so that nothing large cancels."""
+        costs = self._costs()
+        least = self._extend(costs)
+        prices, flow = self.pool.lanes @ costs, self.pool.flow
+        total = flow @ prices
+        return (
+            float(flow @ np.maximum(prices - least[self.pool.group], 0) / total) if total else 0.0
+        )
+
+
+def _check_start(start: Equilibrium, network: Network, demand: Demand) -> None:
+    """Each of its paths must be one in this network, between the nodes of its pair."""
+    if not isinstance(start, Equilibrium):
+        raise TypeError(f"start must be an earlier Equilibrium, got {type(start).__name__}")
+    paths = start.paths
+    fits = start.flows.shape == (*demand.trips.shape[:-1], len(network.tail))
+    if fits := fits and bool((paths.pair < len(demand.origin)).all()):
+        starts, tails, heads = (
+            paths.incidence.indptr,
+            network.tail[paths._links],
+            network.head[paths._links],
+        )
+        visited = np.insert(heads, starts[:-1], demand.origin[paths.pair])
+        fits = np.array_equal(visited, np.insert(tails, starts[1:], demand.destination[paths.pair]))
+        if network.first_thru_node is not None:
+            crossed = np.delete(tails, starts[:-1][np.diff(starts) > 0])
+            fits &= bool((crossed >= network.first_thru_node).all())
+    if not fits:
+        raise ValueError("start must be an equilibrium on the same links, pairs and classes")
