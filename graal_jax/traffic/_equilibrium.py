@@ -16,15 +16,17 @@ from graal_jax._inputs import full_precision
 from graal_jax._node import Node, is_traced
 from graal_jax._solve.solution import ConvergenceWarning
 from graal_jax._staging import Staged, stage
-from graal_jax.traffic import _restricted
+from graal_jax.traffic import _compiled
+from graal_jax.traffic._choices import Choices
 from graal_jax.traffic._graph import Graph
 from graal_jax.traffic._network import Demand, Network, require_amounts
+from graal_jax.traffic._newton import Newton
 from graal_jax.traffic._paths import Paths, Pool
 
 _GAP_SINGLE, _GAP_DOUBLE = 1e-5, 1e-8
 _SHORTER = 1e-14  # the share by which a new path must beat the known ones, beyond rounding
 _KEPT = 1e-3  # an unused path is kept while it costs at most this share above the cheapest
-_STEPS, _MOST_STEPS = 100, 1600  # in a round; they double after each that gains nothing
+_STINT = 4  # rounds that gain nothing, after which the other method takes over
 _PATIENCE, _GAIN = 30, 0.9  # rounds, within which the gap must fall by this factor
 
 
@@ -96,7 +98,7 @@ def equilibrium(
     live = _LaneCost.of(network.cost if cost is None else cost, shape)
     search = _Search(network, demand, live.detached(), start)
 
-    rounds, evals, room, record = 0, 0, _restricted.Room(), (0, np.inf)
+    rounds, evals, record, methods = 0, 0, (0, np.inf), _Methods(shape[-1])
     while True:
         reached = search.add_paths()
         if callback is not None:
@@ -104,20 +106,36 @@ def equilibrium(
         record = (rounds, reached) if reached < _GAIN * record[1] else record
         if reached <= gap or rounds >= min(max_rounds, record[0] + _PATIENCE):
             break
-        steps = min(_STEPS * 2 ** (rounds - record[0]), _MOST_STEPS)
-        problem = search.pool, search.trips, search.cost
-        search.pool, room, spent = _restricted.improved(*problem, room, steps)
-        rounds, evals = rounds + 1, evals + spent
+        if len((choices := Choices(search.pool, search.trips, search.cost)).flow):
+            search.pool = choices.pool(methods.improved(choices, rounds - record[0]))
+        rounds, evals = rounds + 1, evals + choices.evals
     if not (converged := bool(reached <= gap)):
         warnings.warn(_missed(reached, rounds, max_rounds), ConvergenceWarning, stacklevel=2)
 
     flows = jnp.asarray(search.pool.flow @ search.pool.lanes)
     if is_traced((demand.trips, live.staged.data)) and len(search.trips):
-        moving = _restricted.differentiable_flows(search.pool, jnp.ravel(demand.trips), live)
+        moving = _compiled.differentiable_flows(search.pool, jnp.ravel(demand.trips), live)
         flows = _with_derivative_of(flows, moving, converged)
     paths = search.pool.published(len(demand.origin), shape[-1])
     outputs = flows.reshape(shape), live(flows).reshape(shape)
     return Equilibrium(*outputs, paths, reached, converged, rounds, evals)
+
+
+class _Methods:
+    """Newton's method where it is apt, or else `Accelerated`. Either relieves the other."""
+
+    def __init__(self, links: int) -> None:
+        self.newton, self.first = Newton(links), _compiled.FirstOrder()
+        self.by_newton: bool | None = None
+
+    def improved(self, choices: Choices, failures: int) -> np.ndarray:
+        if self.by_newton is None:
+            self.by_newton = self.newton.is_apt(choices)
+        elif failures and failures % _STINT == 0:
+            self.by_newton = not self.by_newton
+        if self.by_newton and self.newton.is_possible(choices):
+            return self.newton.improved(choices)
+        return self.first.improved(choices, failures)
 
 
 def _missed(gap: float, rounds: int, max_rounds: int) -> str:

@@ -12,6 +12,7 @@ from graal_jax._inputs import lists_to_arrays
 from graal_jax._node import is_traced
 
 NUMBERS = ("capacity", "free_flow_time", "b", "power", "length", "toll")
+NO_CAPACITY = "is 0, which it may be only where b or the free flow time is"
 _WEIGHTS = ("toll_weight", "distance_weight")
 
 
@@ -53,7 +54,7 @@ class Network:
     Attributes:
         tail: The node where each link starts. Nodes have any whole numbers.
         head: The node where it ends.
-        capacity: In the unit of the trips. It may be zero where `b` is.
+        capacity: In the unit of the trips. It may be zero where `b` or `free_flow_time` is.
         free_flow_time: The time on an empty link.
         b: The time is `free_flow_time * (1 + b * (flow / capacity) ** power)`.
         power: See `b`.
@@ -87,10 +88,10 @@ class Network:
             fields[name] = values + np.zeros(self.tail.shape) if values.ndim == 0 else values
         for name in _WEIGHTS:
             fields[name] = _amounts(fields[name], name, ())
-        if not is_traced((self.capacity, self.b)) and any(
-            jam := (self.capacity == 0) & (self.b > 0)
-        ):
-            raise ValueError(f"capacity[{jam.argmax()}] is 0, which it may be only where b is")
+        if not is_traced((self.capacity, self.b, self.free_flow_time)):
+            jam = (self.capacity == 0) & (self.b > 0) & (self.free_flow_time > 0)
+            if jam.any():
+                raise ValueError(f"capacity[{jam.argmax()}] {NO_CAPACITY}")
 
     def travel_time(self, flows: Any) -> Array:
         """Of each link. Flows with a row for each class of vehicle are added up first."""
@@ -107,7 +108,7 @@ class Network:
 @jax.jit
 def _time(flows: Array, capacity: Array, free: Array, b: Array, power: Array) -> Array:
     """The formula of the Bureau of Public Roads, with a finite slope on an empty link."""
-    load = flows / jnp.where((capacity == 0) & (b == 0), 1, capacity)
+    load = flows / jnp.where((capacity == 0) & (b * free == 0), 1, capacity)
     when_empty = jnp.where(power == 0, 1, jnp.where(power == 1, load, 0))
     return free * (1 + b * jnp.where(load > 0, jnp.where(load > 0, load, 1) ** power, when_empty))
 
@@ -125,9 +126,7 @@ class Demand:
     origin: Any
     destination: Any
     trips: Any
-    _source: Any = dataclasses.field(
-        default=None, kw_only=True, repr=False
-    )  # a file, and its lines
+    _source: Any = dataclasses.field(default=None, kw_only=True, repr=False)  # a file, its lines
 
     def __post_init__(self) -> None:
         fields, names = self.__dict__, "origin and destination"

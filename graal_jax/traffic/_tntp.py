@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from graal_jax import _text
-from graal_jax.traffic._network import Demand, Network
+from graal_jax.traffic._network import NO_CAPACITY, Demand, Network
 
 _MOST_BYTES = 2**28
 _LIMITS = {"LINKS": 1_000_000, "NODES": 1_000_000, "ZONES": 100_000, "PAIRS": 10_000_000}
@@ -127,8 +127,8 @@ def read_network(
             ends.append([_node(word) for word in words[:2]])
             padded = [*words[2:], "0", "0"]
             link = {name: _amount(word, name) for name, word in zip(_COLUMNS, padded, strict=False)}
-            if link["capacity"] == 0 < link["b"]:
-                raise ValueError("capacity is 0, which it may be only where b is")
+            if link["capacity"] == 0 < link["b"] * link["free_flow_time"]:
+                raise ValueError(f"capacity {NO_CAPACITY}")
             numbers.append(list(link.values()))
             _limit(len(ends), "LINKS")
     stated = file.stated("NUMBER OF LINKS")

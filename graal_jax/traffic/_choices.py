@@ -1,0 +1,89 @@
+"""The equilibrium on the known paths, as a problem on simplices.
+
+Each path is written as its difference from the first of its group, so shared links drop out, and
+so do groups with one path. Groups with the same differences face the same choice, and are merged.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from graal_jax.traffic._paths import Pool
+
+Cost = Callable[[Any], Any]  # of the flows on all lanes
+_HASH_BITS = 48  # for each lane, so that a path's sum fits in 63
+_BUMP = 1e-3  # the relative change in the flows by which the slopes of the costs are found
+_FLAT = 1e-12  # the least stiffness, relative to the cost and to the greatest
+
+
+def differences(pool: Pool, paths: np.ndarray) -> Any:
+    firsts = np.flatnonzero(pool.leads())[np.cumsum(pool.leads())[paths] - 1]
+    rows = pool.lanes[paths] - pool.lanes[firsts]
+    rows.eliminate_zeros()
+    return rows
+
+
+def _merged(pool: Pool) -> tuple[Pool, np.ndarray]:
+    """The paths in a new order, and for each the one that stands for it in the first like group.
+
+    Differences are compared by a hash. A collision would spoil one round, and never the answer.
+    """
+    weights = np.random.default_rng(0).integers(2**_HASH_BITS, size=pool.lanes.shape[1])
+    hashes = pool.lanes.astype(np.int64) @ weights
+    order = np.lexsort((hashes, pool.group))
+    pool, hashes = pool.take(order), hashes[order]
+    firsts, rank = np.flatnonzero(pool.leads()), np.cumsum(pool.leads()) - 1
+    offsets = (hashes - hashes[firsts][rank]).astype(np.uint64)
+    mixed = (offsets ^ (offsets >> 29)) * np.uint64(0xBF58476D1CE4E5B9)
+    sizes = np.diff(firsts, append=len(rank)).astype(np.uint64)
+    signatures = (np.add.reduceat(mixed, firsts) >> 16 << 16) + sizes
+    _, like, kind = np.unique(signatures, return_index=True, return_inverse=True)
+    return pool, np.arange(len(rank)) + (firsts[like[kind]] - firsts)[rank]
+
+
+def bump(flows: np.ndarray) -> np.ndarray:
+    return _BUMP * (flows + _BUMP * flows.max())
+
+
+class Choices:
+    """A choice is a merged group with several paths. Only the paths of choices are counted here."""
+
+    def __init__(self, pool: Pool, trips: np.ndarray, cost: Cost) -> None:
+        pool, twin = _merged(pool)
+        leads, merged = pool.leads(), np.bincount(twin, pool.flow, len(twin))
+        totals = np.bincount(pool.group, merged)
+        free = np.flatnonzero(((np.bincount(pool.group) > 1) & (totals > 0))[pool.group])
+        self._whole = pool, twin, merged, free
+        self.trips, self.cost, self.evals = trips, cost, 0
+        self.flow, self.differences = merged[free], differences(pool, free)
+        self.base = np.where(leads, trips[pool.group], 0) @ pool.lanes
+        self.starts, self.ids = np.flatnonzero(leads[free]), np.cumsum(leads[free]) - 1
+        self.totals = totals[pool.group[free[self.starts]]]
+
+    def pool(self, flow: np.ndarray) -> Pool:
+        pool, twin, merged, free = self._whole
+        merged = merged.copy()
+        merged[free] = flow
+        return pool._replace(flow=merged[twin]).carrying(self.trips)
+
+    def loads(self, flow: np.ndarray) -> np.ndarray:
+        return np.maximum(self.base + flow @ self.differences, 0)
+
+    def costs(self, loads: np.ndarray) -> np.ndarray:
+        self.evals += 1
+        return np.asarray(self.cost(loads), float)
+
+    def rises(self, loads: np.ndarray, change: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(self.costs(loads + change) - self.costs(loads), posinf=0, neginf=0)
+
+    def stiffness(self, loads: np.ndarray) -> np.ndarray:
+        """About how fast excess costs grow in each choice, if some that share its lanes move too.
+
+        It is never so small that a step by its reciprocal would move far more than its trips.
+        """
+        costs, touched = self.costs(loads), abs(self.differences)
+        slopes = abs(self.rises(loads, bump(loads))) / bump(loads)
+        found = touched @ (slopes * np.sqrt(touched.sum(0)))
+        found += (abs(self.differences @ costs) + _FLAT * (touched @ costs)) / self.totals[self.ids]
+        return np.maximum(np.maximum.reduceat(found, self.starts), _FLAT * found.max() or 1)

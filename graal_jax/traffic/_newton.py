@@ -1,0 +1,140 @@
+"""Proximal Newton steps on the known paths, in NumPy, with each link's slope in its own flow.
+
+A step solves the linearised problem by a semismooth Newton method on its dual, which has one
+unknown for each link (as in Li, Sun and Toh, arXiv:1607.05428). So it does not matter how many
+paths share a link, which is what slows a first-order method on a congested grid.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from graal_jax.traffic._choices import Choices, bump
+
+_CHEAP, _POSSIBLE = 3500, 8000  # links in the choices, which is the order of a dense matrix
+_STEPS, _TURNS, _SEARCHES = 2, 12, 12  # in a round, in a step, and along a line
+_ACCURACY = 1e-2  # of a step's dual, and of the slopes as a model of the cost
+_LONGEST = 1e10
+
+
+class Newton:
+    def __init__(self, links: int) -> None:
+        self.links = links
+        self.length = 10.0  # of a step, times the stiffness
+
+    def _by_link(self, lanes: np.ndarray) -> np.ndarray:
+        return lanes.reshape(-1, self.links).sum(0)
+
+    def _slopes(self, choices: Choices, loads: np.ndarray) -> np.ndarray:
+        rises = self._by_link(abs(choices.rises(loads, bump(loads)))) * self.links / len(loads)
+        return rises / self._by_link(bump(loads))
+
+    def _order(self, choices: Choices) -> int:
+        return len(np.unique(choices.differences.indices % self.links))
+
+    def is_possible(self, choices: Choices) -> bool:
+        return self._order(choices) <= _POSSIBLE
+
+    def is_apt(self, choices: Choices) -> bool:
+        """Whether it is cheap, and each link's cost seems to depend only on its own total flow."""
+        loads = choices.loads(choices.flow)
+        change = bump(loads) * np.random.default_rng(0).integers(2, size=len(loads))
+        rises = choices.rises(loads, change).reshape(-1, self.links)
+        error = rises - self._slopes(choices, loads) * self._by_link(change)
+        return self._order(choices) <= _CHEAP and abs(error).sum() <= _ACCURACY * abs(rises).sum()
+
+    def improved(self, choices: Choices) -> np.ndarray:
+        flow, rows = choices.flow, choices.differences
+        entries = rows.data, rows.indices % self.links, rows.indptr
+        by_link = scipy.sparse.csr_array(entries, (len(flow), self.links))
+        for _ in range(_STEPS):
+            loads = choices.loads(flow)
+            factor = by_link @ scipy.sparse.diags_array(np.sqrt(self._slopes(choices, loads)))
+            steps = (self.length / choices.stiffness(loads))[choices.ids]
+            forward = flow - steps * (rows @ choices.costs(loads))
+            target, turns = _linearised(choices, flow, forward, factor, steps)
+            flow = self._towards(choices, flow, target)
+            growth = 10 if turns <= 3 else 3 if turns <= 6 else 1 if turns < _TURNS else 0.1
+            self.length = float(np.clip(self.length * growth, 1, _LONGEST))
+        return flow
+
+    def _towards(self, choices: Choices, flow: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """As far as the true costs favour the move, which makes it safe for any monotone cost."""
+        move = target - flow
+
+        def gain(share: float) -> float:
+            return -move @ (choices.differences @ choices.costs(choices.loads(flow + share * move)))
+
+        share = _reach(gain)
+        return target if share == 1 else flow + share * move
+
+
+def _reach(gain: Callable[[float], float]) -> float:
+    """A share of a move at which this falling function is about zero, or all if it is no lower."""
+    (low, above), (high, below) = (0.0, gain(0.0)), (1.0, gain(1.0))
+    enough = 0.1 * above
+    if not above > 0:
+        return 0.0
+    if below >= -enough:
+        return 1.0
+    for _ in range(_SEARCHES):
+        secant = above / (above - below) if np.isfinite(below) else 0.5
+        share = low + (high - low) * float(np.clip(secant, 0.2, 0.8))
+        if abs(value := gain(share)) <= enough:
+            return share
+        if value > 0:
+            low, above = share, value
+        else:
+            high, below = share, value
+    return low
+
+
+def _projected(choices: Choices, flow: np.ndarray) -> np.ndarray:
+    """Michelot's method, as in `prox.simplex`, which would have to compile for each shape."""
+    starts, ids, totals = choices.starts, choices.ids, choices.totals
+    flow, level = flow - np.maximum.reduceat(flow, starts)[ids], -totals
+    while True:
+        used = (flow >= level[ids]).astype(float)
+        higher = (np.add.reduceat(flow * used, starts) - totals) / np.add.reduceat(used, starts)
+        if not (higher > level).any():
+            return np.maximum(flow - level[ids], 0)
+        level = np.maximum(higher, level)
+
+
+def _linearised(
+    choices: Choices, flow: np.ndarray, forward: np.ndarray, factor: Any, steps: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """The backward step if the Jacobian is `factor @ factor.T`, and the turns that it took."""
+    primal = lambda dual: _projected(choices, forward - steps * (factor @ dual))
+    ascent = lambda dual: (primal(dual) - flow) @ factor - dual
+    slope = lambda dual, move, share: ascent(dual + share * move) @ move
+    dual = np.zeros(factor.shape[1])
+    for turn in range(_TURNS):
+        if np.linalg.norm(residual := ascent(dual)) <= _ACCURACY * np.linalg.norm(dual):
+            return primal(dual), turn
+        move = _solved(choices.ids, primal(dual) > 0, factor, steps, residual)
+        dual += move * _reach(functools.partial(slope, dual, move))
+    return primal(dual), _TURNS
+
+
+def _solved(
+    ids: np.ndarray, used: np.ndarray, factor: Any, steps: np.ndarray, residual: np.ndarray
+) -> np.ndarray:
+    """The dual's Hessian is the identity plus the scatter of the used rows within each choice."""
+    counts = np.bincount(ids, used)[ids]
+    paths = np.flatnonzero(used & (counts > 1))
+    rows = scipy.sparse.diags_array(np.sqrt(steps[paths])) @ factor[paths]
+    rows.eliminate_zeros()
+    links, move = np.unique(rows.indices), residual.copy()
+    if len(links):
+        rows, members = rows[:, links], (ids[paths], np.arange(len(paths)))
+        means = scipy.sparse.csr_array((counts[paths] ** -0.5, members)) @ rows
+        hessian = (rows.T @ rows - means.T @ means).toarray(order="F")
+        hessian[np.diag_indices(len(links))] += 1 + 1e-14 * rows.power(2).sum(0)  # for rounding
+        lower = scipy.linalg.cho_factor(hessian, lower=True, overwrite_a=True, check_finite=False)
+        move[links] = scipy.linalg.cho_solve(lower, residual[links], check_finite=False)
+    return move
