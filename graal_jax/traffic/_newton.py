@@ -50,7 +50,7 @@ class Newton:
     def improved(self, choices: Choices) -> np.ndarray:
         flow, rows = choices.flow, choices.differences
         entries = rows.data, rows.indices % self.links, rows.indptr
-        by_link = scipy.sparse.csr_array(entries, (len(flow), self.links))
+        by_link = scipy.sparse.csr_array(entries, (len(flow), self.links), copy=True)
         for _ in range(_STEPS):
             loads = choices.loads(flow)
             factor = by_link @ scipy.sparse.diags_array(np.sqrt(self._slopes(choices, loads)))

@@ -64,10 +64,10 @@ def _gains(
     along = with_part(_tree.zeros_like(origin), side, d)
     length = scaling.sizes(scales, along, 1)[side]
     reach = radius * _tree.ratio(scaling.sizes(scales, state.z, 1)[side], length)
-    # A convex cost is at its steepest far out.
-    force = split.halves[side](
-        *_tree.add_scaled(origin, reach if split.is_curved[side] else 0, along)
-    )
+    # A convex cost is at its steepest far out. Only a quadratic one shows its shape at any size.
+    reach = reach if split.is_known else number(_for(origin, _FAR))
+    far_out = _tree.add_scaled(origin, reach if split.is_curved[side] else 0, along)
+    force = split.halves[side](*far_out)
     work, terms = number(_tree.inner(force, d)), number(_tree.inner(absolute(force), absolute(d)))
 
     slope = _tree.scale(-1, split.slopes[other](origin, d))  # of the work, in the other block

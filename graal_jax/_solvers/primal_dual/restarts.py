@@ -13,7 +13,7 @@ from graal_jax import _tree
 from graal_jax._solvers.primal_dual import scaling
 from graal_jax._solvers.primal_dual.split import Pair, Split, X, Y
 from graal_jax._solvers.primal_dual.state import Epoch, PrimalDualState
-from graal_jax.prox._base import ProxFn
+from graal_jax.prox._base import ProxFn, scaled
 
 State = PrimalDualState
 _SUFFICIENT, _NECESSARY = 0.1, 0.5  # falls of the merit; the second counts once it rises again
@@ -30,7 +30,7 @@ _ROUNDING, _STILL = 8, 100  # units in the last place: of noise in a step, and o
 
 def first_epoch(scales: scaling.Scales, prox: ProxFn | None, z: Pair, Fz: Pair) -> Epoch:
     one = _tree.scalar(1, z)
-    settings = {"weight": _first_weight(scales, z, Fz), "length": one, "age": jnp.int32(0)}
+    settings = {"weight": _first_weight(scales, prox, z, Fz), "length": one, "age": jnp.int32(0)}
     return _epoch(scales, prox, z, Fz, growth=_FIRST_GROWTH * one, **settings)
 
 
@@ -50,15 +50,32 @@ def begun(state: State, epoch: Epoch) -> State:
     return state._replace(epoch=epoch, pushed=epoch.anchor, count=jnp.int32(0), step_size=typical)
 
 
-def _natural_sizes(scales: scaling.Scales, z: Pair, Fz: Pair) -> Array:
-    """Of x and y, in the scaled space. Each may have to grow to balance the other's half of F."""
-    return scaling.sizes(scales, z, 1) + scaling.sizes(scales, Fz, -1)[::-1]
+def has_moved(z: Pair, other: Pair) -> Pair:
+    return jax.tree.map(lambda a, b: (a != b).astype(jnp.abs(a).dtype), z, other)
 
 
-def _first_weight(scales: scaling.Scales, z: Pair, Fz: Pair) -> Array:
+def _natural_sizes(scales: scaling.Scales, z: Pair, Fz: Pair, other: Pair) -> Array:
+    """Of x and y, in the scaled space. Each may have to grow to balance the other's half of F.
+
+    An entry that is the same at the `other` point is held by the prox, as for a slack constraint,
+    and its F may have any size. Of those only the least counts.
+    """
+    forces = _tree.magnitudes(_tree.multiply(jax.tree.map(jax.lax.rsqrt, scales.coupling), Fz))
+    reciprocals = jax.tree.map(lambda x: _tree.ratio(1, x), forces)
+    least = jnp.stack([_tree.scalar(_tree.ratio(1, _tree.largest(x)), z) for x in reciprocals])
+    acting = scaling.sizes(scales, _tree.multiply(has_moved(z, other), Fz), -1)
+    return scaling.sizes(scales, z, 1) + jnp.maximum(acting, least)[::-1]
+
+
+def _first_weight(scales: scaling.Scales, prox: ProxFn | None, z: Pair, Fz: Pair) -> Array:
     """The size of y over that of x."""
-    x, y = _natural_sizes(scales, z, Fz)
-    otherwise = _tree.scalar(1, z)
+    one = _tree.scalar(1, z)
+    lengths = _tree.ratio(scaling.sizes(scales, z, 1), scaling.sizes(scales, Fz, -1))
+    steps = jax.tree.map(jnp.reciprocal, scales.coupling)
+    steps = tuple(_tree.scale(jnp.maximum(lengths[i], 1), steps[i]) for i in (X, Y))
+    ahead = scaled(prox, _tree.sub(z, _tree.multiply(steps, Fz)), one, steps)
+    x, y = _natural_sizes(scales, z, Fz, ahead)
+    otherwise = one
     for side, curvature in enumerate(scales.curvature):
         if curvature is not None:  # it is then matched by the coupling
             mean = _tree.total(jax.tree.map(jnp.divide, curvature, scales.coupling[side]))
@@ -85,7 +102,8 @@ def load(split: Split, new: State) -> Array:
     down = lambda v: _tree.multiply(jax.tree.map(jnp.reciprocal, roots), v)
     dz, dF = _tree.sub(new.z, new.sight.z), _tree.sub(new.Fz, new.sight.Fz)
     x, y = (_tree.scalar(_tree.norm(part), dz) for part in down(dz))
-    size = _tree.norm(down(new.z)) + _tree.norm(_tree.multiply(roots, new.Fz))
+    acting = _tree.multiply(has_moved(new.z, new.sight.z), new.Fz)
+    size = _tree.norm(down(new.z)) + _tree.norm(_tree.multiply(roots, acting))
     noise = _ROUNDING * _tree.eps(dz) * size
     work = [_tree.scalar(_tree.inner(a, b), dz) for a, b in zip(dz, dF, strict=True)]
     across = -work[Y] if split.is_curved[X] else work[X]
@@ -150,14 +168,14 @@ def with_scales(state: State, prox: ProxFn | None, scales: scaling.Scales) -> St
 
 def has_other_data(state: State, Fz: Pair) -> Array:
     change = scaling.sizes(state.scales, _tree.sub(Fz, state.Fz), -1)[::-1]
-    noise = _STILL * _tree.eps(Fz) * _natural_sizes(state.scales, state.z, Fz)
+    noise = _STILL * _tree.eps(Fz) * _natural_sizes(state.scales, state.z, Fz, state.epoch.z)
     return ~jnp.all(change <= noise)
 
 
 def _next_weight(state: State) -> Array:
     """Towards the ratio of how far the blocks have moved, or of their sizes if they are at rest."""
     scales, weight = state.scales, state.epoch.weight
-    sizes = _natural_sizes(scales, state.z, state.Fz)
+    sizes = _natural_sizes(scales, state.z, state.Fz, state.epoch.z)
     moves = scaling.sizes(scales, _tree.sub(state.z, state.epoch.z), 1)
     x, y = jnp.maximum(moves, _STILL * _tree.eps(state.z) * sizes)
     change = jnp.clip((y / x / weight) ** _SMOOTHING, 1 / _MOST_REWEIGHTING, _MOST_REWEIGHTING)

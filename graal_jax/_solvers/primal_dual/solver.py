@@ -18,6 +18,7 @@ State = PrimalDualState
 # Of the PDHG step. 2 would be a full reflection, which damps no rounding error. With curvature, the
 # steps of `scaling.steps` allow the second.
 _RELAXATION, _RELAXATION_IF_CURVED = 1.98, 1.5
+_NOISE = 256  # units in the last place, which reflection lets build up
 _STAGNANT, _OLD = 0.5, 100  # an epoch ends above this share of its first merit, after so many steps
 
 
@@ -63,6 +64,12 @@ def _anchoring(state: State) -> Array:
     return 1 / _tree.scalar(state.count + 1, state.z)
 
 
+def _unless_noise(reflected: Array, image: Array, z: Array, first: Array) -> Array:
+    """An entry that the prox holds can be pushed so hard that its rounding would drown the rest."""
+    move = reflected - image
+    return jnp.where((z == first) & (abs(move) < _NOISE * _tree.eps(z) * abs(image)), 0, move)
+
+
 class _Prepared(Solver):
     split: Split
 
@@ -102,7 +109,9 @@ class _Prepared(Solver):
         if self.split.is_curved[Y]:
             pull = self.split.halves[Y](state.z[X], epoch.z[Y])
         reflected = _tree.towards(state.pushed, -share / (1 - share), epoch.anchor)
-        beyond = _tree.sub(reflected, self._image(state, pull))
+        beyond = jax.tree.map(
+            _unless_noise, reflected, self._image(state, pull), state.z, state.epoch.z
+        )
         size = lambda power: _tree.norm(_tree.multiply(jax.tree.map(power, epoch.steps), beyond))
         merit, bound = (size(x) / (self._relaxation - 1) for x in (jax.lax.rsqrt, jnp.reciprocal))
         return Sight(state.z, state.Fz, merit, bound)

@@ -48,7 +48,7 @@ def split(vi: VI, z: PyTree) -> Split | str:
             "gj.minimize with some"
         )
     if not isinstance(z, tuple) or len(z) != 2 or not all(map(_tree.size, z)):
-        return "needs unknowns in both blocks"
+        return "needs unknowns and a constraint" if vi.has_multipliers else "needs both x and y"
     if not keeps_apart(vi.prox):
         return "needs a prox for each block, and not one for the pair"
     with full_precision():
