@@ -91,7 +91,9 @@ def congestion(
     along = ends[:, 1] - ends[:, 0]
     lengths = np.maximum(np.hypot(*along.T), 1e-300)
     aside = along[:, ::-1] * [1, -1] / lengths[:, None] * np.median(lengths) / 16
-    load = np.divide(flows, network.capacity, out=0 * flows, where=np.asarray(network.b) > 0)
+    load = np.divide(
+        flows, network.capacity, out=0 * flows, where=np.minimum(network.b, network.capacity) > 0
+    )
     widths = (0.1 + flows / (flows.max() or 1)) * min(4, 80 / len(flows) ** 0.5)
     if ax is None:
         ax = _extras.load("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]

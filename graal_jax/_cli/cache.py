@@ -5,12 +5,14 @@ one kind of processor, and a home folder may be shared, so each kind has a folde
 """
 
 import contextlib
+import glob
 import hashlib
 import os
 import platform
 import re
 import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -42,6 +44,23 @@ def _trim(folder: Path) -> None:
             path.unlink()
 
 
+def _replace_damaged(folder: Path) -> None:
+    """JAX warns of an entry that an interruption cut short, but would never write over it."""
+    show = warnings.showwarning
+
+    def showwarning(message: Any, *where: Any) -> None:
+        found = re.match(r"Error reading persistent compilation[^']*'([^']*)'", str(message))
+        if not found:
+            return show(message, *where)
+        for path in folder.glob(f"{glob.escape(found[1])}-*-cache"):
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+    warnings.showwarning = showwarning
+    warnings.filterwarnings("always", "Error reading persistent compilation")
+    warnings.filterwarnings("ignore", "Error writing persistent compilation")
+
+
 def enable() -> None:
     """Unless the user has set JAX's cache up, or off. Without a safe folder there is none."""
     settings = jax.config.values
@@ -54,7 +73,6 @@ def enable() -> None:
             path.mkdir(0o700, parents=True, exist_ok=True)
         if hasattr(os, "getuid") and _is_private(folder) and os.access(folder, os.W_OK):
             _trim(folder)
-            # An entry that an interruption cut short is simply compiled again.
-            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
+            _replace_damaged(folder)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

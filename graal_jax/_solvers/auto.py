@@ -12,7 +12,6 @@ from graal_jax._solvers.base import VI, Advice, Solver
 from graal_jax._solvers.interior import solver as interior
 from graal_jax._solvers.interior.state import InteriorState
 from graal_jax._solvers.primal_dual import solver as primal_dual
-from graal_jax._solvers.primal_dual.split import Split
 from graal_jax._solvers.primal_dual.state import PrimalDualState
 from graal_jax._staging import has_callbacks
 from graal_jax.prox._base import is_separable
@@ -43,7 +42,7 @@ class Auto(Solver):
         if isinstance(state, PrimalDualState):
             return primal_dual.PrimalDual()._for(vi, z, state)
         two_blocks = _alternating(vi, z)
-        if two_blocks and _is_game(vi, two_blocks.split):
+        if two_blocks and two_blocks.split.is_game:  # it then beats a factorisation at any size
             return two_blocks
         return _second_order(vi, z) or two_blocks or Accelerated()
 
@@ -64,11 +63,6 @@ def _alternating(vi: VI, z: PyTree) -> Any:
     if isinstance(found, str) or not found.split.is_known or has_callbacks(found.split.halves):
         return None
     return found
-
-
-def _is_game(vi: VI, split: Split) -> bool:
-    """On simplices and the like, `PrimalDual` beats a factorisation at any size."""
-    return not (vi.has_multipliers or any(split.is_curved) or is_separable(vi.prox))
 
 
 def _second_order(vi: VI, z: PyTree) -> Solver | None:

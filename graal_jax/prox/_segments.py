@@ -15,12 +15,18 @@ def _sums(a: Array, b: Array, ids: Array, count: int) -> Array:
     return jax.ops.segment_sum(jnp.stack([a, b], 1), ids, count).T
 
 
+def clear_of(level: Array) -> Array:
+    """An entry within rounding of the level is left out, or its weight could pin the level."""
+    return level + 8 * _tree.eps(level) * jnp.abs(level)
+
+
 def _by_narrowing(key: Array, scale: Array, totals: Array, ids: Array) -> Array:
     """Michelot's method, in all segments at once."""
 
     def narrow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        weights = jnp.where(key >= carry[0][ids], scale, 0)
-        mass, weight = _sums(weights * key, weights, ids, len(totals))
+        support = key >= clear_of(carry[0])[ids]
+        terms = jnp.where(support, scale * key, 0), jnp.where(support, scale, 0)
+        mass, weight = _sums(*terms, ids, len(totals))
         level = _tree.ratio(mass - totals, weight, -np.inf)
         return jnp.maximum(level, carry[0]), jnp.any(level > carry[0])
 

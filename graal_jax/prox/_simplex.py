@@ -14,7 +14,7 @@ from graal_jax._inputs import lists_to_arrays
 from graal_jax._node import Conditions, PyTree, not_negative, static
 from graal_jax.prox._base import ProxFn, Weighted, require_real
 from graal_jax.prox._polyhedra import Polyhedron, orthant, slacks, together, with_sums
-from graal_jax.prox._segments import onto_segments
+from graal_jax.prox._segments import clear_of, onto_segments
 from graal_jax.prox._slices import Axes, along, slices
 
 _PAIRWISE, _PAIRWISE_ON_DEVICE = 16, 128
@@ -50,7 +50,8 @@ def _by_narrowing(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
     highest = jnp.max(key, axes, keepdims=True)
 
     def narrow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        level = jnp.minimum(_bound(key >= carry[0], key, scale, total, axes), highest)
+        support = key >= jnp.minimum(clear_of(carry[0]), highest)
+        level = jnp.minimum(_bound(support, key, scale, total, axes), highest)
         return jnp.maximum(level, carry[0]), jnp.any(level > carry[0])
 
     start = (jnp.max(key - total / scale, axes, keepdims=True), jnp.array(True))

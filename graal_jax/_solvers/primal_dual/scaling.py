@@ -84,7 +84,7 @@ class _Map(NamedTuple):
         left, right = _exp(logs[side]), _exp(logs[self.source(side)])
         return lambda v: _tree.multiply(left, self.maps[side](self.z, _tree.multiply(right, v)))
 
-    def balance(self, prox: ProxFn | None) -> _Balance:
+    def balance(self, prox: ProxFn | None, first: Pair | None = None) -> _Balance:
         zeros = _tree.zeros_like(_tree.magnitudes(self.z))
         share = 0.5 if self.is_symmetric else 1  # a factor then meets its row twice
 
@@ -102,8 +102,8 @@ class _Map(NamedTuple):
             return _Balance(logs, norms, last.rounds + 1, is_settled)
 
         going = lambda last: ~last.is_settled & (last.rounds < _MOST_ROUNDS)
-        first = _Balance(zeros, zeros, jnp.int32(0), jnp.array(False))
-        return lax.while_loop(going, one_round, first)
+        start = _Balance(first or zeros, zeros, jnp.int32(0), jnp.array(False))
+        return lax.while_loop(going, one_round, start)
 
     def norm(self, logs: Pair) -> Array:
         """From below, and 1 if the map is zero."""
@@ -130,6 +130,19 @@ def survey(split: Split, prox: ProxFn | None, z: Pair) -> tuple[Scales, Array]:
     coupling, _, count = _Map(split.slopes, z, (Y, X), is_symmetric=False).stiffness(prox)
     bounds, spent = curvature(split, prox, z)
     return Scales(coupling, bounds), count + spent
+
+
+def on_face(
+    split: Split, prox: ProxFn | None, z: Pair, scales: Scales, free: Pair
+) -> tuple[Scales, Array]:
+    """Balanced again as if only the free entries could move, and the evaluations spent."""
+    within = lambda i: lambda z, v: split.slopes[i](z, _tree.multiply(free[1 - i], v))
+    old = _tree.scale(-0.5, jax.tree.map(jnp.log, scales.coupling))
+    found = _Map((within(X), within(Y)), z, (Y, X), is_symmetric=False).balance(prox, old)
+    # An entry that is held may be far stiffer once it leaves, so its step never grows.
+    careful = lambda free, new, old: jnp.where(free > 0, new, jnp.minimum(new, old))
+    logs = pool(prox, jax.tree.map(careful, free, found.logs, old))
+    return scales._replace(coupling=_exp(logs, -2)), PROBES * found.rounds
 
 
 def curvature(split: Split, prox: ProxFn | None, z: Pair) -> tuple[Pair, Array]:

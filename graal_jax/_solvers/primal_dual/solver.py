@@ -19,6 +19,7 @@ State = PrimalDualState
 # steps of `scaling.steps` allow the second.
 _RELAXATION, _RELAXATION_IF_CURVED = 1.98, 1.5
 _NOISE = 256  # units in the last place, which reflection lets build up
+_LONG = 256  # steps in an epoch
 _STAGNANT, _OLD = 0.5, 100  # an epoch ends above this share of its first merit, after so many steps
 
 
@@ -140,7 +141,15 @@ class _Prepared(Solver):
             state = state._replace(num_evals=state.num_evals + spent)
             return restarts.with_scales(state, vi.prox, state.scales._replace(curvature=bounds))
 
+        def refit(state: State) -> State:
+            free = restarts.has_moved(state.z, state.epoch.z)
+            scales, spent = scaling.on_face(self.split, vi.prox, state.z, state.scales, free)
+            state = state._replace(num_evals=state.num_evals + spent)
+            return restarts.with_scales(state, vi.prox, scales)
+
         new = _tree.when(is_over & is_stagnant & is_finite, examine, new)
+        if self.split.is_game:  # on a linear program it does more harm than good
+            new = _tree.when(is_over & is_stagnant & (load <= 1) & (new.count >= _LONG), refit, new)
         if not self.split.is_quadratic:
             is_due = is_over & (load <= 1) & restarts.needs_new_curvature(new)
             new = _tree.when(is_due, survey, new)

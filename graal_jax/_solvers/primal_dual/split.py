@@ -11,7 +11,7 @@ from graal_jax._inputs import full_precision
 from graal_jax._node import Node, PyTree, static
 from graal_jax._solvers.base import VI, Kind
 from graal_jax._staging import Staged, stage, uses
-from graal_jax.prox._base import keeps_apart
+from graal_jax.prox._base import is_separable, keeps_apart
 
 Pair = tuple[Any, Any]
 X, Y = 0, 1
@@ -29,6 +29,7 @@ class Split(Node):
     bends: Pair  # the same for its own block, if it changes with that and JAX can tell how
     is_curved: tuple[bool, bool] = static()  # whether it changes with its own block
     is_quadratic: bool = static()  # whether the bends are the same everywhere
+    is_game: bool = static()  # bilinear, and on simplices or the like
 
     @property
     def is_known(self) -> bool:
@@ -61,7 +62,8 @@ def split(vi: VI, z: PyTree) -> Split | str:
         bends = [_slope(halves[side], z, side) if is_curved[side] else None for side in (X, Y)]
     varies = any(bend is not None and bend.reads(z, z[i])[0] for i, bend in enumerate(bends))
     pair = lambda items: (items[X], items[Y])
-    return Split(pair(halves), pair(slopes), pair(bends), is_curved, not varies)
+    is_game = not (vi.has_multipliers or any(is_curved) or is_separable(vi.prox))
+    return Split(pair(halves), pair(slopes), pair(bends), is_curved, not varies, is_game)
 
 
 def _slope(half: Staged, z: Pair, side: int) -> Staged | None:
