@@ -14,6 +14,7 @@ nav:
   - troubleshooting.md
   - migrating.md
   - command-line.md
+  - traffic.md
   - accelerated.md
   - interior.md
   - primal-dual.md

@@ -26,6 +26,8 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from graal_jax import _compile  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_check_tracer_leaks", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -37,6 +39,19 @@ def relaxed():
     """JAX's usual promotion rules, for other libraries' code."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    def forget():
+        jax.clear_caches()
+        _compile._programs.clear()
+
+    forget()
+    choose = lambda *args, default, cuda=None, **others: (cuda or default)(*args)
+    monkeypatch.setattr(jax.lax, "platform_dependent", choose)
+    yield
+    forget()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -42,6 +42,20 @@ def check_one_large_problem(solver, prox, expected, axis_type=AxisType.Auto):
     assert reduced and max(math.prod(map(int, filter(None, s.split(",")))) for s in reduced) <= 20
 
 
+def check_two_blocks():
+    split = NamedSharding(jax.make_mesh((4,), ("z",)), PartitionSpec("z"))
+    zero, *data = jax.device_put((np.zeros(N), scales, target), split)
+    K = lambda x, y, scales, target: jnp.sum((x - target) ** 2 / 2 + scales * x * y)
+    options = {"prox_y": gj.prox.box(-0.1, 0.1), "solver": gj.PrimalDual()}
+    program = jax.jit(lambda z, *data: gj.saddle(K, z, z, data, **options))
+    program = program.lower(zero, *data).compile()
+    x, y = program(zero, *data).value
+    shrunk = np.sign(target) * np.maximum(abs(target) - 0.1 * scales, 0)
+    np.testing.assert_allclose(x, shrunk, atol=1e-7)
+    assert all(part.sharding.is_equivalent_to(split, 1) for part in (x, y))
+    assert not re.search("all-gather|all-to-all|collective-permute", program.as_text())
+
+
 def check_batch(size):
     c = np.arange(1.0, size + 1)
     roots = gj.batch(lambda c: gj.solve(lambda z: z**3 - c, jnp.ones(())).value)(c)
@@ -101,6 +115,7 @@ if __name__ == "__main__":
             check_one_large_problem(
                 solver, gj.prox.box(0, 9), np.maximum(target, 0), AxisType.Explicit
             )
+        check_two_blocks()
         check_batch(7)
         check_sharded_data()
     else:

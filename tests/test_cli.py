@@ -167,7 +167,8 @@ def test_programs_are_kept_only_in_a_private_folder(tmp_path):
     assert kept
     for path in kept:
         path.write_bytes(b"cut short")
-    assert entries(tmp_path / "own")
+    again = entries(tmp_path / "own")
+    assert again and any(path.read_bytes() != b"cut short" for path in set(again) & set(kept))
     (tmp_path / "shared").mkdir()
     (tmp_path / "shared").chmod(0o777)
     assert not entries(tmp_path / "shared")

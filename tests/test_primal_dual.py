@@ -92,6 +92,21 @@ def test_a_far_bound_or_a_slight_curve_is_not_unbounded():
         assert sol.converged and np.allclose(sol.value, np.array([1e15, 0]), rtol=1e-8)
 
 
+def test_a_slack_constraint_may_have_any_size():
+    (q, A, b, G, h), least = program(5)
+    for limit in (1e3, 1e9, 1e20):
+        data = q, A, b, np.vstack([G, np.ones(N)]), np.r_[h, limit]
+        status, count, cost = outcome([x.astype("f4") for x in data])
+        assert status == gj.Status.CONVERGED and count < 5000 and abs(cost / least - 1) < 1e-4
+
+
+@pytest.mark.slow
+def test_a_barrier_is_not_unbounded():
+    options = {"prox": gj.prox.box(1e-9, np.inf), "inequalities": lambda x: x[0] - 2 * x[1]}
+    sol = gj.minimize(lambda x: sum(x - jnp.log(x)), np.zeros(3, "f4"), solver=SOLVER, **options)
+    assert np.allclose(sol.value, 1, rtol=1e-4)
+
+
 def value_of(A):
     m, n = A.shape
     cost, bounds = np.r_[np.zeros(m), 1], [(0, None)] * m + [(None, None)]
@@ -100,11 +115,13 @@ def value_of(A):
     ).fun
 
 
-def test_games_under_vmap_whatever_constant_is_added():
-    payoffs = np.random.default_rng(0).normal(size=(4, 30, 40))
-    payoffs[2:] = payoffs[:2] + 100  # which makes the norm 300 times larger
+def test_games_under_vmap_with_a_constant_added_or_one_huge_payoff():
+    payoffs = np.random.default_rng(0).normal(size=(10, 30, 40))
+    payoffs[2:4] = payoffs[:2] + 100  # which makes the norm 300 times larger
+    payoffs[4:, 0, 0] = 1e4
     sols = jax.vmap(lambda A: gj.problems.matrix_game(A).solve(solver=gj.Auto(), tol=1e-8))(payoffs)
-    assert sols.solver == "PrimalDual" and sols.converged.all() and sols.num_evals.max() < 5000
+    assert sols.solver == "PrimalDual" and sols.converged.all()
+    assert sols.num_evals[:4].max() < 5000
     for A, x, y in zip(payoffs, *map(np.asarray, sols.value), strict=True):
         assert np.allclose([(x @ A).max(), (A @ y).min()], value_of(A), rtol=0, atol=1e-6)
 

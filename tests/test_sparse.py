@@ -95,3 +95,16 @@ def test_gradient_in_the_entries_of_a_product_with_a_matrix(traced_pattern):
     program = jax.jit(jax.grad(loss)).lower(B.data, B.indices, X).compile()
     np.testing.assert_allclose(program(B.data, B.indices, X), (D @ X @ X.T)[D != 0], atol=1e-9)
     assert program.memory_analysis().temp_size_in_bytes < 8 * B.nse * 201 / 4
+
+
+def test_a_capacity_keeps_the_shapes_while_a_pattern_grows():
+    x, y, layouts = rng.normal(size=70), rng.normal(size=40), set()
+    column = np.zeros((40, 70))
+    column[:, 3] = 1
+    for D in (0 * RANDOM, RANDOM, RANDOM + column, np.vstack([np.ones((8, 70)), 0 * RANDOM[8:]])):
+        A = gj.sparse_matrix(scipy.sparse.csr_array(D), capacity=560)
+        layouts.add((jax.tree.structure(A), *map(np.shape, jax.tree.leaves(A))))
+        np.testing.assert_allclose(np.r_[A @ x, y @ A], np.r_[D @ x, y @ D], atol=1e-12)
+    assert len(layouts) == 1
+    with pytest.raises(ValueError, match="capacity"):
+        gj.sparse_matrix(scipy.sparse.csr_array(D), capacity=559)

@@ -13,23 +13,9 @@ from reference import affine, monotone, onto_simplex
 from test_prox import CASES
 
 import graal_jax as gj
-from graal_jax import _compile
 
 MAIN = pytest.mark.parametrize("solver", [gj.AGRAAL(), gj.Accelerated()], ids=type)
 rng = np.random.default_rng(0)
-
-
-@pytest.fixture
-def as_on_a_gpu(monkeypatch):
-    def forget():
-        jax.clear_caches()
-        _compile._programs.clear()
-
-    forget()
-    choose = lambda *args, default, cuda=None, **others: (cuda or default)(*args)
-    monkeypatch.setattr(jax.lax, "platform_dependent", choose)
-    yield
-    forget()
 
 
 def decisions_in_a_step(fn, *args):

@@ -48,10 +48,10 @@ def _replace_damaged(folder: Path) -> None:
     """JAX warns of an entry that an interruption cut short, but would never write over it."""
     show = warnings.showwarning
 
-    def showwarning(message: Any, *where: Any) -> None:
+    def showwarning(message: Any, *where: Any, **options: Any) -> None:
         found = re.match(r"Error reading persistent compilation[^']*'([^']*)'", str(message))
         if not found:
-            return show(message, *where)
+            return show(message, *where, **options)
         for path in folder.glob(f"{glob.escape(found[1])}-*-cache"):
             with contextlib.suppress(OSError):
                 path.unlink()

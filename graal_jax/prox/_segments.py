@@ -53,7 +53,7 @@ def _by_sorting(key: Array, scale: Array, totals: Array, ids: Array) -> Array:
 def _levels(key: Array, scale: Array, totals: Array, ids: Array) -> Array:
     """For each segment, where `scale * max(key - level, 0)` sums to its total."""
     levels = lax.platform_dependent(key, scale, totals, ids, cpu=_by_narrowing, default=_by_sorting)
-    return jnp.minimum(levels, 0)  # which is the leading key: rounding must leave one entry
+    return jnp.minimum(levels, jax.ops.segment_max(key, ids, len(totals)))  # despite rounding
 
 
 @_levels.defjvp

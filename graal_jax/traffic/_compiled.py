@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from jax import Array
 
@@ -21,6 +22,7 @@ from graal_jax.traffic._paths import Pool
 _STEPS, _MOST_STEPS = 100, 1600  # in a round; they double after each that gains nothing
 _FALL = 0.03  # of the residual in a round, after which other paths are likely to matter more
 _HEADROOM, _WASTE = 1.5, 4  # new arrays have this much room, and are kept until this much too large
+_MOST_PIVOTED = 5000  # paths, whose Gram matrix is dense
 _SMALL = 2**13  # paths, up to which padding costs less than compiling again
 _PATHS_PER_GROUP, _LANES_PER_PATH = 2, 8  # the least room, in a small problem
 
@@ -86,16 +88,33 @@ class FirstOrder:
         return np.asarray(sol.value)[: len(ids)] * units[ids]
 
 
-def differentiable_flows(pool: Pool, trips: Array, cost: Cost) -> Array:
-    """The flows on the lanes, as the root of the equations that all used paths cost the same."""
+def _spanning(rows: Any) -> Any:
+    """Without those that the others imply, which would let rounding make the equations clash."""
+    hashes = abs(rows @ np.random.default_rng(0).integers(2**40, size=rows.shape[1]))
+    rows = rows[np.unique(hashes, return_index=True)[1]]
+    if rows.shape[0] > _MOST_PIVOTED:
+        return rows
+    gram = (rows @ rows.T).toarray()
+    gram /= np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
+    _, order, rank, _ = scipy.linalg.lapack.dpstrf(gram, tol=1e-9)
+    return rows[order[:rank] - 1]
+
+
+def differentiable_flows(pool: Pool, detours: Any, trips: Array, cost: Cost) -> Array:
+    """The flows on the lanes, as the root of the equations that all used paths cost the same.
+
+    The pool is one of many ways to split the flows into paths. `detours` has what others can do.
+    """
     leads = pool.leads()
     firsts, others = pool.take(np.flatnonzero(leads)), np.flatnonzero(~leads & (pool.flow > 0))
     room = Room().holding(firsts.lanes, len(trips))
     base = trips[_padded(firsts.group, room.paths)] @ _packed(firsts.lanes, room)
-    if not len(others):
-        return base
     differences = _choices.differences(pool, others)
+    base += pool.flow[others] @ differences
+    if not len(others) + detours.shape[0]:
+        return base
+    differences = _spanning(scipy.sparse.vstack([differences, detours], format="csr"))
     room = Room().holding(differences, 0)
-    packed, flow = _packed(differences, room), _padded(pool.flow[others], room.paths)
+    packed, shifts = _packed(differences, room), np.zeros(room.paths)
     options = {"solver": AGRAAL(), "tol": 0, "max_steps": 0, "differentiate": "always"}
-    return base + _quietly(flow, (packed, base, cost), **options).value @ packed
+    return base + _quietly(shifts, (packed, base, cost), **options).value @ packed

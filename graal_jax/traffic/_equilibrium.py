@@ -9,23 +9,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
 
-from graal_jax._inputs import full_precision
-from graal_jax._node import Node, is_traced
+from graal_jax._node import is_traced
 from graal_jax._solve.solution import ConvergenceWarning
-from graal_jax._staging import Staged, stage
 from graal_jax.traffic import _compiled
 from graal_jax.traffic._choices import Choices
-from graal_jax.traffic._graph import Graph
-from graal_jax.traffic._network import Demand, Network, require_amounts
+from graal_jax.traffic._network import Demand, Network
 from graal_jax.traffic._newton import Newton
-from graal_jax.traffic._paths import Paths, Pool
+from graal_jax.traffic._paths import Paths
+from graal_jax.traffic._search import LaneCost, Search
 
 _GAP_SINGLE, _GAP_DOUBLE = 1e-5, 1e-8
-_SHORTER = 1e-14  # the share by which a new path must beat the known ones, beyond rounding
-_KEPT = 1e-3  # an unused path is kept while it costs at most this share above the cheapest
 _STINT = 4  # rounds that gain nothing, after which the other method takes over
 _PATIENCE, _GAIN = 30, 0.9  # rounds, within which the gap must fall by this factor
 
@@ -95,8 +90,10 @@ def equilibrium(
     if not gap >= 0 or operator.index(max_rounds) < 0:
         raise ValueError(f"gap and max_rounds must not be negative, got {gap} and {max_rounds}")
     shape = (*demand.trips.shape[:-1], len(network.tail))
-    live = _LaneCost.of(network.cost if cost is None else cost, shape)
-    search = _Search(network, demand, live.detached(), start)
+    live = LaneCost.of(network.cost if cost is None else cost, shape)
+    if start is not None:
+        _check_start(start, network, demand)
+    search = Search(network, demand, live.detached(), None if start is None else start.paths)
 
     rounds, evals, record, methods = 0, 0, (0, np.inf), _Methods(shape[-1])
     while True:
@@ -114,7 +111,8 @@ def equilibrium(
 
     flows = jnp.asarray(search.pool.flow @ search.pool.lanes)
     if is_traced((demand.trips, live.staged.data)) and len(search.trips):
-        moving = _compiled.differentiable_flows(search.pool, jnp.ravel(demand.trips), live)
+        detours = search.detours(reached)
+        moving = _compiled.differentiable_flows(search.pool, detours, jnp.ravel(demand.trips), live)
         flows = _with_derivative_of(flows, moving, converged)
     paths = search.pool.published(len(demand.origin), shape[-1])
     outputs = flows.reshape(shape), live(flows).reshape(shape)
@@ -156,101 +154,6 @@ def _with_derivative_of(value: Array, other: Array, is_valid: bool) -> Array:
 @_with_derivative_of.defjvp
 def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _with_derivative_of(*primals), tangents[1] * jnp.where(primals[2], 1, jnp.nan)
-
-
-def _value(x: Any) -> Any:
-    """Under differentiation alone, it is known."""
-    try:
-        return jax.extend.core.concrete_or_error(None, x)
-    except jax.errors.ConcretizationTypeError:
-        raise TypeError(
-            "traffic.equilibrium searches for paths between its compiled solves, so it cannot be "
-            "under jit, vmap or scan. Call it outside those; jax.grad works."
-        ) from None
-
-
-class _LaneCost(Node):
-    """The cost, from one vector of all classes' flows to another."""
-
-    staged: Staged
-
-    @classmethod
-    def of(cls, cost: Callable[[Array], Array], shape: tuple[int, ...]) -> "_LaneCost":
-        def flat(flows: Array) -> Array:
-            out = jnp.asarray(cost(flows.reshape(shape)), flows.dtype)
-            if out.shape not in (shape, shape[-1:]):
-                raise ValueError(
-                    f"cost must return the shape of the flows, {shape}, got {out.shape}"
-                )
-            return jnp.broadcast_to(out, shape).ravel()
-
-        with full_precision():
-            return cls(
-                stage(flat, jax.ShapeDtypeStruct((int(np.prod(shape)),), jnp.result_type(float)))
-            )
-
-    def detached(self) -> "_LaneCost":
-        return _LaneCost(self.staged._replace(data=list(map(_value, self.staged.data))))
-
-    def __call__(self, flows: Array) -> Array:
-        return self.staged(flows)
-
-
-class _Search:
-    """The pool of paths, and how it grows."""
-
-    def __init__(
-        self, network: Network, demand: Demand, cost: _LaneCost, start: Equilibrium | None
-    ) -> None:
-        self.graph, self.cost = Graph(network, demand), cost
-        trips = np.atleast_2d(np.asarray(_value(demand.trips), float))
-        require_amounts(trips, "trips")
-        self.trips, self.links, (classes, pairs) = trips.ravel(), len(network.tail), trips.shape
-        lanes, self.shape = classes * self.links, (*demand.trips.shape[:-1], self.links)
-        self.pool = Pool(np.zeros(0, int), np.zeros(0), scipy.sparse.csr_array((0, lanes)))
-        if start is not None:
-            _check_start(start, network, demand)
-            self.pool = Pool.of(start.paths, pairs, lanes)
-        least = self._extend(self._costs())
-        if len(lost := np.flatnonzero(np.isinf(least) & (self.trips > 0)) % max(pairs, 1)):
-            ends = f"from node {demand.origin[lost[0]]} to node {demand.destination[lost[0]]}"
-            raise ValueError(f"{demand._place(lost[0])}: there are trips {ends}, but no path")
-        self.pool = self.pool.carrying(self.trips)
-
-    def _costs(self) -> np.ndarray:
-        costs = np.asarray(_value(self.cost(self.pool.flow @ self.pool.lanes)), float)
-        require_amounts(costs.reshape(self.shape), "cost(flows)")
-        return costs
-
-    def _extend(self, costs: np.ndarray) -> np.ndarray:
-        """Drop dear paths that are unused, add cheaper ones, and return each group's least cost."""
-        pool, known = self.pool, np.full(len(self.trips), np.inf)
-        prices = pool.lanes @ costs
-        np.minimum.at(known, pool.group, prices)
-        pool = pool.take(
-            np.flatnonzero((pool.flow > 0) | (prices <= (1 + _KEPT) * known[pool.group]))
-        )
-        least, classes = [], len(costs) // self.links
-        for vehicle, (own, below) in enumerate(
-            zip(*(np.split(x, classes) for x in (costs, known)), strict=True)
-        ):
-            found, pairs, rows = self.graph.shortest(own, (1 - _SHORTER) * below)
-            entries = rows.data, rows.indices + vehicle * self.links, rows.indptr
-            lanes = scipy.sparse.csr_array(entries, (len(pairs), len(costs)))
-            pool = pool.joined(Pool(pairs + vehicle * len(below), np.zeros(len(pairs)), lanes))
-            least.append(found)
-        self.pool = pool.in_order(pool.lanes @ costs)
-        return np.concatenate(least)
-
-    def add_paths(self) -> float:
-        """Returns the relative gap, summed path by path so that nothing large cancels."""
-        costs = self._costs()
-        least = self._extend(costs)
-        prices, flow = self.pool.lanes @ costs, self.pool.flow
-        total = flow @ prices
-        return (
-            float(flow @ np.maximum(prices - least[self.pool.group], 0) / total) if total else 0.0
-        )
 
 
 def _check_start(start: Equilibrium, network: Network, demand: Demand) -> None:

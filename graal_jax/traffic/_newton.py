@@ -15,7 +15,7 @@ import scipy.sparse
 
 from graal_jax.traffic._choices import Choices, bump
 
-_CHEAP, _POSSIBLE = 3500, 8000  # links in the choices, which is the order of a dense matrix
+_CHEAP, _POSSIBLE = 3500, 8000  # stretches, whose number is the order of a dense matrix
 _STEPS, _TURNS, _SEARCHES = 2, 12, 12  # in a round, in a step, and along a line
 _ACCURACY = 1e-2  # of a step's dual, and of the slopes as a model of the cost
 _LONGEST = 1e10
@@ -33,11 +33,20 @@ class Newton:
         rises = self._by_link(abs(choices.rises(loads, bump(loads)))) * self.links / len(loads)
         return rises / self._by_link(bump(loads))
 
+    def _stretches(self, choices: Choices) -> tuple[Any, np.ndarray]:
+        """The differences by stretch, and each link's. Its links are always loaded alike."""
+        rows = choices.differences
+        entries = rows.data, rows.indices % self.links, rows.indptr
+        by_link = scipy.sparse.csr_array(entries, (rows.shape[0], self.links), copy=True)
+        hashes = abs(np.random.default_rng(0).random(rows.shape[0]) @ by_link)
+        _, firsts, stretches = np.unique(hashes, return_index=True, return_inverse=True)
+        return by_link[:, firsts], stretches
+
     def _order(self, choices: Choices) -> int:
-        return len(np.unique(choices.differences.indices % self.links))
+        return self._stretches(choices)[0].shape[1]
 
     def is_possible(self, choices: Choices) -> bool:
-        return self._order(choices) <= _POSSIBLE
+        return self.links <= _POSSIBLE or self._order(choices) <= _POSSIBLE
 
     def is_apt(self, choices: Choices) -> bool:
         """Whether it is cheap, and each link's cost seems to depend only on its own total flow."""
@@ -49,11 +58,11 @@ class Newton:
 
     def improved(self, choices: Choices) -> np.ndarray:
         flow, rows = choices.flow, choices.differences
-        entries = rows.data, rows.indices % self.links, rows.indptr
-        by_link = scipy.sparse.csr_array(entries, (len(flow), self.links), copy=True)
+        by_stretch, stretches = self._stretches(choices)
         for _ in range(_STEPS):
             loads = choices.loads(flow)
-            factor = by_link @ scipy.sparse.diags_array(np.sqrt(self._slopes(choices, loads)))
+            slopes = np.bincount(stretches, self._slopes(choices, loads))
+            factor = by_stretch @ scipy.sparse.diags_array(np.sqrt(slopes))
             steps = (self.length / choices.stiffness(loads))[choices.ids]
             forward = flow - steps * (rows @ choices.costs(loads))
             target, turns = _linearised(choices, flow, forward, factor, steps)

@@ -1,0 +1,107 @@
+"""`graal-jax traffic`, on Braess's network as people would save it."""
+
+import gzip
+import sys
+
+import numpy as np
+import pytest
+from test_cli import fails
+
+from graal_jax._cli.main import main
+
+NET = """<NUMBER OF ZONES> 2
+<NUMBER OF NODES> 4
+<FIRST THRU NODE> 3
+<NUMBER OF LINKS> 5
+<END OF METADATA>
+~ from to capacity length time b power speed toll type ;
+1 30 1 0 1 1 1 0 0 1 ;
+30 2 1 0 4 0 1 0 0 1 ;
+1 400 1 0 4 0 1 0 0 1 ;
+400 2 1 0 1 1 1 0 0 1 ;
+30 400 1 2 0.5 0 1 0 4 1 ;
+"""
+TRIPS = """<NUMBER OF ZONES> 2
+<TOTAL OD FLOW> 13.0
+<END OF METADATA>
+Origin 1
+1 : 6.0; 2 : 4.0;
+Origin 2
+1 : 0.0; 2 : 3.0;
+"""
+NODES = "node x y ;\n1 0 0 ;\n2 2 0 ;\n30 1 1 ;\n400 1 -1 ;\n"
+SAVED = {
+    "clean": str.encode,
+    "tabs": lambda text: text.replace(" ", "\t").encode(),
+    "windows": lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+    "old mac": lambda text: text.replace("\n", "\r").encode(),
+    "utf-16": lambda text: text.encode("utf-16"),
+    "gzip": lambda text: gzip.compress(text.encode()),
+    "comments": lambda text: text.replace("\n", " ~ Straße\n\n").encode("latin-1"),
+    "no metadata": lambda text: text.split("<END OF METADATA>")[-1].encode(),
+    "no semicolons": lambda text: text.replace(";", "").rstrip().encode(),
+}
+REFUSED = {
+    "net.tntp, line 8: free_flow_time must not be neg": (NET.replace("2 1 0 4", "2 1 0 -4"), TRIPS),
+    "line 8: a link has 9 numbers": (NET.replace("2 1 0 4", "2 1 0 "), TRIPS),
+    "line 8: free_flow_time must be a finite": (NET.replace("2 1 0 4", "2 1 0 inf"), TRIPS),
+    "line 7: capacity is 0": (NET.replace("30 1 0 1", "30 0 0 1"), TRIPS),
+    "line 10: there are 4 links": (NET[: NET.index("30 400")], TRIPS),
+    "line 11: unlike the others": (NET[:-3], TRIPS),
+    "line 4: 5,000,000,000 links are past": (NET.replace("LINKS> 5", "LINKS> 5e9"), TRIPS),
+    "line 1: the file ends before any data": ("", TRIPS),
+    "trips.tntp, line 7: there are trips from node 2 to node 1": (NET, TRIPS.replace("0.0", "1")),
+    "line 5: the number of trips to 2 is missing": (NET, TRIPS.replace("4.0", "")),
+    "line 5: the number of trips to 2 must not": (NET, TRIPS.replace("4.0", "-4")),
+    "line 5: the trips add up to 10": (NET, TRIPS[: TRIPS.index("Origin 2")]),
+    "line 4: expected 'Origin'": (NET, TRIPS.replace("Origin 1\n", "")),
+}
+
+
+def command(folder, net=NET, trips=TRIPS, save=str.encode):
+    for name, text in (("net", net), ("trips", trips), ("node", NODES)):
+        (folder / f"a_{name}.tntp").write_bytes(save(text))
+    return ["traffic", *(str(folder / f"a_{name}.tntp") for name in ("net", "trips"))]
+
+
+def flows(folder, *flags, **files):
+    assert main([*command(folder, **files), "-o", str(folder / "out.csv"), *flags]) == 0
+    return np.genfromtxt(folder / "out.csv", delimiter=",", names=True)
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_files_as_people_save_them(form, tmp_path, capsys):
+    table = flows(tmp_path, "--gap", "1e-12", save=SAVED[form])
+    np.testing.assert_allclose(table["flow"], [2.5, 1.5, 1.5, 2.5, 1])
+    np.testing.assert_allclose(table["cost"], [3.5, 4, 4, 3.5, 0.5])
+    out, err = capsys.readouterr()
+    assert "objective  23.75" in out and not err and table["to"].tolist() == [30, 2, 400, 2, 400]
+
+
+@pytest.mark.parametrize("cause", REFUSED)
+def test_refusals(cause, tmp_path, capsys):
+    assert cause in fails(capsys, *command(tmp_path, *REFUSED[cause]))
+
+
+def test_weights(tmp_path):
+    """Each makes the short cut dearer by a quarter, which halves its flow."""
+    for flags in (("--toll-weight", "0.0625"), ("--distance-weight", "0.125")):
+        assert flows(tmp_path, *flags)["flow"][-1] == pytest.approx(0.5, abs=1e-6)
+    stated = flows(tmp_path, net="<TOLL FACTOR> 0.0625\n" + NET)
+    assert stated["flow"][-1] == pytest.approx(0.5, abs=1e-6)
+
+
+def test_nothing_is_written_for_a_missed_gap_or_over_an_input(tmp_path, capsys):
+    argv, out = command(tmp_path), tmp_path / "out.csv"
+    assert "Raise --max-rounds" in fails(capsys, *argv, "--max-rounds", 1, "-o", out)
+    assert "cannot write" in fails(capsys, *argv, "-o", argv[1])
+    assert not out.exists() and (tmp_path / "a_net.tntp").read_text() == NET
+
+
+def test_the_map_and_the_bar(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    argv = [*command(tmp_path), "--plot", str(tmp_path / "map.png")]
+    assert main(argv) == 0 and "round 1, gap" in capsys.readouterr().err
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
+    (tmp_path / "a_node.tntp").write_text(NODES.replace("400", "4"))
+    assert "no position for node 400" in fails(capsys, *argv)

@@ -1,0 +1,170 @@
+"""`gj.traffic.equilibrium`, against closed forms, CVXPY and an independent gap."""
+
+from dataclasses import replace
+
+import cvxpy
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from roads import BRAESS, FOUR, gap, grid
+
+import graal_jax as gj
+from graal_jax.traffic import Demand, Network, _newton, equilibrium
+
+
+@pytest.fixture(autouse=True)
+def _with_caches(request):
+    """The check for leaks would trace the cost again at each evaluation."""
+    with jax.check_tracer_leaks(request.function is test_braess):
+        yield
+
+
+def bpr(network, flows):
+    load = np.atleast_2d(flows).sum(0) / network.capacity
+    return network.free_flow_time * (1 + network.b * load**network.power)
+
+
+def test_braess():
+    """With x on the short cut, `1 + (4 + x) / 2 + 0.5 = 4`."""
+    found = equilibrium(BRAESS, FOUR, gap=1e-12)
+    np.testing.assert_allclose(found.flows, [2.5, 1.5, 1.5, 2.5, 1], rtol=1e-9)
+    used = {tuple(found.paths.links(i)): flow for i, flow in enumerate(found.paths.flow)}
+    assert used == pytest.approx({(0, 1): 1.5, (2, 3): 1.5, (0, 4, 3): 1})
+    np.testing.assert_allclose(found.paths.incidence @ found.costs, 7.5)
+    tolled = equilibrium(replace(BRAESS, toll=[0, 0, 0, 0, 1]), FOUR, start=found)
+    np.testing.assert_allclose(tolled.flows, [2, 2, 2, 2, 0], atol=1e-6)
+
+
+def test_a_grid_against_the_convex_program():
+    network, demand = grid(4)
+    names, links = np.unique(network.tail), len(network.tail)
+    signs = lambda a, b: (names[:, None] == a) * 1.0 - (names[:, None] == b)
+    own = cvxpy.Variable((links, len(demand.trips)), nonneg=True)
+    flows, sent = own.sum(1), signs(demand.origin, demand.destination) * demand.trips
+    delay = 0.03 * network.capacity * network.free_flow_time @ (flows / network.capacity) ** 5
+    conserved = signs(network.tail, network.head) @ own == sent
+    cvxpy.Problem(cvxpy.Minimize(network.free_flow_time @ flows + delay), [conserved]).solve()
+    found = equilibrium(network, demand, gap=1e-12)
+    np.testing.assert_allclose(found.costs, bpr(network, flows.value), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "options", [{"load": 1e-3}, {"load": 30, "seed": 1}, {"uniform": True, "pairs": 150}], ids=str
+)
+def test_the_gap_is_that_of_the_whole_network(options):
+    network, demand = grid(8, **options)
+    found = equilibrium(network, demand, gap=1e-11)
+    assert found.converged and gap(network, demand, found.flows, bpr(network, found.flows)) < 2e-11
+
+
+def test_a_missed_gap_is_reported_and_has_no_derivative():
+    (network, demand), seen = grid(8, load=5), []
+    with pytest.warns(gj.ConvergenceWarning, match="max_rounds"):
+        found = equilibrium(network, demand, max_rounds=1, callback=lambda *x: seen.append(x))
+        first = lambda x: equilibrium(network, replace(demand, trips=x), max_rounds=0).flows.sum()
+        assert np.isnan(jax.grad(first)(demand.trips)).any()
+    assert not found.converged and seen[1] == (1, found.gap)
+    assert found.gap == pytest.approx(gap(network, demand, found.flows, found.costs))
+
+
+def test_float32():
+    network, demand = grid(6, load=3)
+    with jax.enable_x64(False):
+        found = equilibrium(network, demand)
+    assert gap(network, demand, found.flows, bpr(network, found.flows)) < 2e-5
+
+
+def test_parallel_links_free_links_and_closed_zones():
+    ends = [5, 5, 5, 9, 5, 1], [9, 9, 9, 2, 1, 2]  # the last two are a short cut through a zone
+    network = Network(*ends, [1, 1, 1, 0, 1, 1], [1, 2, 9, 0, 0, 0], 1, 1, first_thru_node=3)
+    found = equilibrium(network, Demand([5, 5, 2, 9], [2, 1, 2, 5], [4, 1, 7, 0]), gap=1e-12)
+    np.testing.assert_allclose(found.flows, [3, 1, 0, 4, 1, 0], atol=1e-9)
+
+
+def test_classes_that_share_the_road():
+    network, demand = grid(5, load=2)
+    demand = replace(demand, trips=np.outer([1, 0.5], demand.trips))
+    tolls = np.outer([1, 3], np.random.default_rng(0).random(len(network.tail)))
+    found = equilibrium(network, demand, lambda x: network.cost(x)[None] + tolls, gap=1e-10)
+    assert gap(network, demand, found.flows, bpr(network, found.flows) + tolls) < 2e-10
+    assert set(found.paths.vehicle) == {0, 1}
+
+
+@pytest.mark.slow
+def test_junctions_with_no_objective():
+    network, demand = grid(4)
+    links = len(network.tail)
+    coupling = 0.5 * np.eye(links) + 0.45 * np.roll(np.eye(links), 5, 1)  # monotone, not symmetric
+    cost = lambda x, toll: 1 + toll + coupling @ x
+    solve = lambda toll: equilibrium(network, demand, lambda x: cost(x, toll), gap=1e-12).flows
+    toll, move = np.random.default_rng(0).random((2, links))
+    flows, tangent = jax.jvp(solve, (toll,), (move,))
+    assert gap(network, demand, flows, cost(flows, toll)) < 2e-12
+    change = solve(toll + 1e-4 * move) - solve(toll - 1e-4 * move)
+    np.testing.assert_allclose(tangent, change / 2e-4, atol=1e-4)
+
+
+def test_gradients_do_not_depend_on_how_flows_split_into_paths():
+    """Two like pairs of links in a row need only two paths, but a toll moves one pair alone."""
+    network = Network([1, 1, 2, 2], [2, 2, 3, 3], 1, [1, 2, 1, 2], 1, 1)
+    flows = lambda toll: equilibrium(replace(network, toll=toll), Demand([1], [3], [4])).flows
+    change = jax.jvp(flows, (np.zeros(4),), (np.eye(4)[0],))[1]
+    np.testing.assert_allclose(change, [-1 / 3, 1 / 3, 0, 0], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_gradient_through_flows_that_are_stationary():
+    """The equilibrium minimises this, so only a toll's own term counts, and the rest is noise."""
+    network, demand = grid(5, uniform=True, pairs=60)
+
+    def beckmann(toll):
+        flows = equilibrium(replace(network, toll=toll), demand, gap=1e-14).flows
+        return flows @ (1 + 0.03 * flows**4 + toll), flows
+
+    np.testing.assert_allclose(*jax.grad(beckmann, has_aux=True)(network.toll), atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_network_too_large_to_factorise(monkeypatch):
+    monkeypatch.setattr(_newton, "_CHEAP", 0)
+    monkeypatch.setattr(_newton, "_POSSIBLE", 0)
+    network, demand = grid(6, load=2)
+    found = equilibrium(network, demand, gap=1e-10)
+    assert gap(network, demand, found.flows, bpr(network, found.flows)) < 2e-10
+
+
+@pytest.mark.slow
+def test_gradients_in_tolls_capacities_and_trips():
+    network, demand = grid(4, load=2)
+
+    def time(toll, capacity, trips):
+        changed = replace(network, toll=toll, capacity=capacity)
+        flows = equilibrium(changed, replace(demand, trips=trips), gap=1e-13).flows
+        return flows @ changed.travel_time(flows)
+
+    at, rng = [0.1 + network.toll, network.capacity, demand.trips], np.random.default_rng(0)
+    for i, gradient in enumerate(jax.grad(time, (0, 1, 2))(*at)):
+        move = 1e-5 * rng.normal(size=len(gradient))
+        up, down = (time(*at[:i], at[i] + x, *at[i + 1 :]) for x in (move, -move))
+        np.testing.assert_allclose(gradient @ move, (up - down) / 2, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: equilibrium(BRAESS, Demand([4], [1], [1])), "from node 4 to node 1, but no path"),
+        (lambda: equilibrium(BRAESS, Demand([1], [77], [1])), "to node 77, but no path"),
+        (lambda: equilibrium(BRAESS, FOUR, lambda x: x - 1), "not negative"),
+        (lambda: equilibrium(BRAESS, FOUR, jnp.sum), "shape of the flows"),
+        (lambda: equilibrium(*grid(3), start=equilibrium(BRAESS, FOUR)), "same links"),
+        (lambda: jax.jit(lambda x: equilibrium(replace(BRAESS, toll=x), FOUR))(1.0), "under jit"),
+        (lambda: replace(BRAESS, capacity=0), r"capacity\[0\] is 0"),
+        (lambda: replace(BRAESS, toll=[1, 2]), "toll must have shape"),
+        (lambda: Demand([1], [2], [np.nan]), r"trips\[0\] is nan"),
+        (lambda: Demand([1.5], [2], [1]), "whole numbers"),
+    ],
+)
+def test_refusals(call, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        call()
