@@ -39,12 +39,18 @@ SAVED = {
     "gzip": lambda text: gzip.compress(text.encode()),
     "comments": lambda text: text.replace("\n", " ~ Straße\n\n").encode("latin-1"),
     "no metadata": lambda text: text.split("<END OF METADATA>")[-1].encode(),
+    "rows run together": lambda text: (
+        text.replace(";\n30 4", "; 30 4").replace("A>\nO", "A> O").encode()
+    ),
     "no semicolons": lambda text: text.replace(";", "").rstrip().encode(),
 }
 REFUSED = {
     "net.tntp, line 8: free_flow_time must not be neg": (NET.replace("2 1 0 4", "2 1 0 -4"), TRIPS),
     "line 8: a link has 9 numbers": (NET.replace("2 1 0 4", "2 1 0 "), TRIPS),
     "line 8: free_flow_time must be a finite": (NET.replace("2 1 0 4", "2 1 0 inf"), TRIPS),
+    "line 7: the number in column 4": (NET.replace("1 0 1 1", "1  1 1").replace(" ", "\t"), TRIPS),
+    "line 6: the columns must": (NET.replace("length time", "free_flow_time length"), TRIPS),
+    "line 1: unlike the others": (NET, "Origin 1 1 : 6; 2 : 4"),
     "line 7: capacity is 0": (NET.replace("30 1 0 1", "30 0 0 1"), TRIPS),
     "line 10: there are 4 links": (NET[: NET.index("30 400")], TRIPS),
     "line 11: unlike the others": (NET[:-3], TRIPS),

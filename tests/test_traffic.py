@@ -58,6 +58,17 @@ def test_the_gap_is_that_of_the_whole_network(options):
     assert found.converged and gap(network, demand, found.flows, bpr(network, found.flows)) < 2e-11
 
 
+def test_steep_links_among_flat_ones():
+    """Beside some streets runs an alley, which is quicker but holds next to nothing."""
+    (streets, demand), rng = grid(6, pairs=60), np.random.default_rng(0)
+    ends = (np.r_[x, x[:20]] for x in (streets.tail, streets.head))
+    capacity = np.r_[streets.capacity, np.full(20, 1e-4)]
+    times = np.r_[streets.free_flow_time, np.full(20, 0.5)]
+    network = Network(*ends, capacity, times, power=rng.choice([0, 0.5, 4, 12], len(times)))
+    found = equilibrium(network, demand, gap=1e-10)
+    assert gap(network, demand, found.flows, bpr(network, found.flows)) < 2e-10
+
+
 def test_a_missed_gap_is_reported_and_has_no_derivative():
     (network, demand), seen = grid(8, load=5), []
     with pytest.warns(gj.ConvergenceWarning, match="max_rounds"):
@@ -86,8 +97,11 @@ def test_classes_that_share_the_road():
     network, demand = grid(5, load=2)
     demand = replace(demand, trips=np.outer([1, 0.5], demand.trips))
     tolls = np.outer([1, 3], np.random.default_rng(0).random(len(network.tail)))
-    found = equilibrium(network, demand, lambda x: network.cost(x)[None] + tolls, gap=1e-10)
-    assert gap(network, demand, found.flows, bpr(network, found.flows) + tolls) < 2e-10
+    cars, worth = np.array([1, 2.5]), np.array([[1], [1.3]])
+    cost = lambda x: worth * network.cost(cars @ x)[None] + tolls
+    found = equilibrium(network, demand, cost, gap=1e-10, max_rounds=30)
+    costs = worth * bpr(network, cars @ found.flows) + tolls
+    assert gap(network, demand, found.flows, costs) < 2e-10
     assert set(found.paths.vehicle) == {0, 1}
 
 

@@ -180,8 +180,9 @@ def simplex(total: Any = 1.0, *, axis: int | None = None, segments: Any = None) 
     With `axis`, each slice along it is a simplex of its own, and `total` may give one sum for each.
 
     With `segments`, the simplices may differ in length. It is an integer array with the shape of z
-    that gives each entry's simplex, counted from zero and in any order. `total` is one number, or
-    one for each label, and a label with no entries is ignored. New labels do not recompile a solve.
+    that gives each entry's simplex, counted from zero and in any order. `total` has a sum for each
+    label, or is one number, and then the labels must be below the size of z. A label with no
+    entries is ignored. New labels do not recompile a solve.
 
     >>> gj.prox.simplex([1, 4], segments=[0, 1, 1])([5.0, 1.0, 0.0], 1.0).tolist()
     [1.0, 2.5, 1.5]

@@ -7,6 +7,7 @@ so do groups with one path. Groups with the same differences face the same choic
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from graal_jax.traffic._paths import Pool
@@ -14,7 +15,8 @@ from graal_jax.traffic._paths import Pool
 Cost = Callable[[Any], Any]  # of the flows on all lanes
 _HASH_BITS = 48  # for each lane, so that a path's sum fits in 63
 _BUMP = 1e-3  # the relative change in the flows by which the slopes of the costs are found
-_FLAT = 1e-12  # the least stiffness, relative to the cost and to the greatest
+_EMPTY = 1e-7  # the share of the greatest flow that stands in for none
+_FLAT = 1e-12  # the least stiffness, relative to the cost
 
 
 def differences(pool: Pool, paths: np.ndarray) -> Any:
@@ -43,7 +45,7 @@ def _merged(pool: Pool) -> tuple[Pool, np.ndarray]:
 
 
 def bump(flows: np.ndarray) -> np.ndarray:
-    return _BUMP * (flows + _BUMP * flows.max())
+    return _BUMP * (flows + (_EMPTY if jax.enable_x64.value else _BUMP) * flows.max())
 
 
 class Choices:
@@ -86,4 +88,5 @@ class Choices:
         slopes = abs(self.rises(loads, bump(loads))) / bump(loads)
         found = touched @ (slopes * np.sqrt(touched.sum(0)))
         found += (abs(self.differences @ costs) + _FLAT * (touched @ costs)) / self.totals[self.ids]
-        return np.maximum(np.maximum.reduceat(found, self.starts), _FLAT * found.max() or 1)
+        found = np.maximum.reduceat(found, self.starts)
+        return np.where(found > 0, found, found.max() or 1)

@@ -21,8 +21,8 @@ from graal_jax.traffic._paths import Paths
 from graal_jax.traffic._search import LaneCost, Search
 
 _GAP_SINGLE, _GAP_DOUBLE = 1e-5, 1e-8
-_STINT = 4  # rounds that gain nothing, after which the other method takes over
-_PATIENCE, _GAIN = 30, 0.9  # rounds, within which the gap must fall by this factor
+_STINT, _LONG_STINT = 4, 12  # rounds without gain, until the other method relieves one, or Newton's
+_PATIENCE, _GAIN = 30, 0.9  # rounds, within which the gap or total cost must fall by this factor
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,9 +68,9 @@ def equilibrium(
     Args:
         network: The links.
         demand: The trips.
-        cost: A monotone JAX function from the flows on all links to their costs, which must not be
-            negative. With classes it gets a row for each, and returns that shape or one row for
-            all. The default is `network.cost`.
+        cost: A monotone JAX function from the flows on all links to their costs, which must be
+            finite at any load, and not negative. With classes it gets a row for each, and returns
+            that shape or one row for all. The default is `network.cost`.
         gap: The relative gap to reach. The default is 1e-8, or 1e-5 without `jax_enable_x64`.
         max_rounds: The most rounds.
         start: An equilibrium on the same links and pairs, whose paths to start from.
@@ -95,16 +95,20 @@ def equilibrium(
         _check_start(start, network, demand)
     search = Search(network, demand, live.detached(), None if start is None else start.paths)
 
-    rounds, evals, record, methods = 0, 0, (0, np.inf), _Methods(shape[-1])
+    rounds, evals, failures, records, methods = 0, 0, 0, np.full(2, np.inf), None
     while True:
         reached = search.add_paths()
         if callback is not None:
             callback(rounds, reached)
-        record = (rounds, reached) if reached < _GAIN * record[1] else record
-        if reached <= gap or rounds >= min(max_rounds, record[0] + _PATIENCE):
+        # Under steep costs the gap stays near 1 for long, while the total falls.
+        gains = np.array([reached, search.total]) < _GAIN * records
+        records = np.where(gains, [reached, search.total], records)
+        failures = 0 if gains.any() else failures + 1
+        if reached <= gap or rounds >= max_rounds or failures >= _PATIENCE:
             break
         if len((choices := Choices(search.pool, search.trips, search.cost)).flow):
-            search.pool = choices.pool(methods.improved(choices, rounds - record[0]))
+            methods = methods or _Methods(shape[-1], choices)
+            search.pool = choices.pool(methods.improved(choices, failures))
         rounds, evals = rounds + 1, evals + choices.evals
     if not (converged := bool(reached <= gap)):
         warnings.warn(_missed(reached, rounds, max_rounds), ConvergenceWarning, stacklevel=2)
@@ -122,18 +126,18 @@ def equilibrium(
 class _Methods:
     """Newton's method where it is apt, or else `Accelerated`. Either relieves the other."""
 
-    def __init__(self, links: int) -> None:
-        self.newton, self.first = Newton(links), _compiled.FirstOrder()
-        self.by_newton: bool | None = None
+    def __init__(self, links: int, choices: Choices) -> None:
+        self.newton, self.first = Newton(links, choices), _compiled.FirstOrder()
+        self.by_newton = self.newton.is_apt(choices)
+        self.stints = {True: _LONG_STINT if self.by_newton else _STINT, False: _STINT}
+        self.began = 0  # the failures before this stint
 
     def improved(self, choices: Choices, failures: int) -> np.ndarray:
-        if self.by_newton is None:
-            self.by_newton = self.newton.is_apt(choices)
-        elif failures and failures % _STINT == 0:
-            self.by_newton = not self.by_newton
-        if self.by_newton and self.newton.is_possible(choices):
-            return self.newton.improved(choices)
-        return self.first.improved(choices, failures)
+        self.began = min(self.began, failures)
+        if failures - self.began >= self.stints[self.by_newton]:
+            self.by_newton, self.began = not self.by_newton, failures
+        is_newton = self.by_newton and self.newton.is_possible(choices)
+        return (self.newton if is_newton else self.first).improved(choices, failures)
 
 
 def _missed(gap: float, rounds: int, max_rounds: int) -> str:

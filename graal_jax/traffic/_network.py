@@ -38,11 +38,12 @@ def _amounts(values: Any, name: str, *shapes: tuple[int, ...]) -> Any:
     return values
 
 
-def require_amounts(values: np.ndarray, name: str) -> None:
+def require_amounts(values: np.ndarray, name: str, more: str = "") -> None:
     if not (is_valid := (values >= 0) & (values < np.inf)).all():
         where = np.argwhere(~is_valid)[0].tolist()
         place = f"{name}{where}" if where else name
-        raise ValueError(f"{place} is {values[tuple(where)]}, but must be finite and not negative")
+        value = values[tuple(where)]
+        raise ValueError(f"{place} is {value}, but must be finite and not negative{more}")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -16,27 +16,43 @@ import scipy.sparse
 from graal_jax.traffic._choices import Choices, bump
 
 _CHEAP, _POSSIBLE = 3500, 8000  # stretches, whose number is the order of a dense matrix
-_STEPS, _TURNS, _SEARCHES = 2, 12, 12  # in a round, in a step, and along a line
+_STEPS, _SEARCHES = 2, 30  # in a round, and along a line
+_TURNS, _MOST_EFFORT = 12, 8  # in a step, and a factor on them where they are cheap or too few
+_SMALL = 1000  # an order below which turns are cheap
 _ACCURACY = 1e-2  # of a step's dual, and of the slopes as a model of the cost
 _LONGEST = 1e10
 
 
 class Newton:
-    def __init__(self, links: int) -> None:
-        self.links = links
-        self.length = 10.0  # of a step, times the stiffness
+    """Each class counts as so many cars. Its costs are weighted to make the Jacobian symmetric."""
+
+    def __init__(self, links: int, choices: Choices) -> None:
+        self.links, self.length = links, 10.0  # the second is of a step, times the stiffness
+        loads = choices.loads(choices.flow)
+        each = np.eye(len(loads) // links)
+        self.cars = self.weights = np.ones(len(loads))
+        if len(each) > 1:
+            change = bump(self._by_link(loads))
+            rises = [choices.rises(loads, np.kron(x, change)).reshape(-1, links) for x in each]
+            effects = np.sum(rises, 2)  # of each class on each
+            if (effects > 0).all():
+                self.cars = np.repeat(effects[:, 0] / effects[0, 0], links)
+                self.weights = np.repeat(effects[:, 0] / effects[0], links)
 
     def _by_link(self, lanes: np.ndarray) -> np.ndarray:
-        return lanes.reshape(-1, self.links).sum(0)
+        return (self.cars * lanes).reshape(-1, self.links).sum(0)
 
     def _slopes(self, choices: Choices, loads: np.ndarray) -> np.ndarray:
-        rises = self._by_link(abs(choices.rises(loads, bump(loads)))) * self.links / len(loads)
-        return rises / self._by_link(bump(loads))
+        rises = self._by_link(self.weights * abs(choices.rises(loads, bump(loads))))
+        return rises / (self._by_link(self.cars) * self._by_link(bump(loads)))
+
+    def _excess(self, choices: Choices, flow: np.ndarray) -> np.ndarray:
+        return choices.differences @ (self.weights * choices.costs(choices.loads(flow)))
 
     def _stretches(self, choices: Choices) -> tuple[Any, np.ndarray]:
         """The differences by stretch, and each link's. Its links are always loaded alike."""
         rows = choices.differences
-        entries = rows.data, rows.indices % self.links, rows.indptr
+        entries = rows.data * self.cars[rows.indices], rows.indices % self.links, rows.indptr
         by_link = scipy.sparse.csr_array(entries, (rows.shape[0], self.links), copy=True)
         hashes = abs(np.random.default_rng(0).random(rows.shape[0]) @ by_link)
         _, firsts, stretches = np.unique(hashes, return_index=True, return_inverse=True)
@@ -52,33 +68,29 @@ class Newton:
         """Whether it is cheap, and each link's cost seems to depend only on its own total flow."""
         loads = choices.loads(choices.flow)
         change = bump(loads) * np.random.default_rng(0).integers(2, size=len(loads))
-        rises = choices.rises(loads, change).reshape(-1, self.links)
+        rises = (self.weights / self.cars * choices.rises(loads, change)).reshape(-1, self.links)
         error = rises - self._slopes(choices, loads) * self._by_link(change)
         return self._order(choices) <= _CHEAP and abs(error).sum() <= _ACCURACY * abs(rises).sum()
 
-    def improved(self, choices: Choices) -> np.ndarray:
-        flow, rows = choices.flow, choices.differences
-        by_stretch, stretches = self._stretches(choices)
+    def improved(self, choices: Choices, failures: int) -> np.ndarray:
+        flow, (by_stretch, stretches) = choices.flow, self._stretches(choices)
+        effort = min(max((_SMALL / by_stretch.shape[1]) ** 2, 1) + failures, _MOST_EFFORT)
         for _ in range(_STEPS):
-            loads = choices.loads(flow)
+            loads, most = choices.loads(flow), int(_TURNS * effort)
             slopes = np.bincount(stretches, self._slopes(choices, loads))
             factor = by_stretch @ scipy.sparse.diags_array(np.sqrt(slopes))
             steps = (self.length / choices.stiffness(loads))[choices.ids]
-            forward = flow - steps * (rows @ choices.costs(loads))
-            target, turns = _linearised(choices, flow, forward, factor, steps)
+            forward = flow - steps * self._excess(choices, flow)
+            target, turns = _linearised(choices, flow, forward, factor, steps, most)
             flow = self._towards(choices, flow, target)
-            growth = 10 if turns <= 3 else 3 if turns <= 6 else 1 if turns < _TURNS else 0.1
+            growth = 10 if turns <= 3 else 3 if 2 * turns <= most else 1 if turns < most else 0.1
             self.length = float(np.clip(self.length * growth, 1, _LONGEST))
         return flow
 
     def _towards(self, choices: Choices, flow: np.ndarray, target: np.ndarray) -> np.ndarray:
         """As far as the true costs favour the move, which makes it safe for any monotone cost."""
         move = target - flow
-
-        def gain(share: float) -> float:
-            return -move @ (choices.differences @ choices.costs(choices.loads(flow + share * move)))
-
-        share = _reach(gain)
+        share = _reach(lambda share: -move @ self._excess(choices, flow + share * move))
         return target if share == 1 else flow + share * move
 
 
@@ -115,19 +127,24 @@ def _projected(choices: Choices, flow: np.ndarray) -> np.ndarray:
 
 
 def _linearised(
-    choices: Choices, flow: np.ndarray, forward: np.ndarray, factor: Any, steps: np.ndarray
+    choices: Choices,
+    flow: np.ndarray,
+    forward: np.ndarray,
+    factor: Any,
+    steps: np.ndarray,
+    most: int,
 ) -> tuple[np.ndarray, int]:
     """The backward step if the Jacobian is `factor @ factor.T`, and the turns that it took."""
     primal = lambda dual: _projected(choices, forward - steps * (factor @ dual))
     ascent = lambda dual: (primal(dual) - flow) @ factor - dual
     slope = lambda dual, move, share: ascent(dual + share * move) @ move
     dual = np.zeros(factor.shape[1])
-    for turn in range(_TURNS):
+    for turn in range(most):
         if np.linalg.norm(residual := ascent(dual)) <= _ACCURACY * np.linalg.norm(dual):
             return primal(dual), turn
         move = _solved(choices.ids, primal(dual) > 0, factor, steps, residual)
         dual += move * _reach(functools.partial(slope, dual, move))
-    return primal(dual), _TURNS
+    return primal(dual), most
 
 
 def _solved(

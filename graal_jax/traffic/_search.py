@@ -18,6 +18,10 @@ from graal_jax.traffic._paths import Paths, Pool
 
 _SHORTER = 1e-14  # the share by which a new path must beat the known ones, beyond rounding
 _KEPT = 1e-3  # an unused path is kept while it costs at most this share above the cheapest
+_ANY_LOAD = {
+    True: ", even with all trips on one path. Continue a cost with a pole along its tangent",
+    False: ", even with all trips on one path. If it overflows, turn on jax_enable_x64",
+}
 _TIED, _MOST_TIED = 30, 1e-5  # times the gap, and at most: the share by which a tie may be off
 
 
@@ -63,9 +67,9 @@ class Search:
     def __init__(
         self, network: Network, demand: Demand, cost: LaneCost, start: Paths | None
     ) -> None:
-        self.graph, self.cost = Graph(network, demand), cost
-        trips = np.atleast_2d(np.asarray(_value(demand.trips), float))
-        require_amounts(trips, "trips")
+        self.graph, self.cost, self.total = Graph(network, demand), cost, np.inf
+        require_amounts(trips := np.asarray(_value(demand.trips), float), "trips")
+        trips = np.atleast_2d(trips)
         self.trips, self.links, (classes, pairs) = trips.ravel(), len(network.tail), trips.shape
         lanes, self.shape = classes * self.links, (*demand.trips.shape[:-1], self.links)
         self.pool = Pool(np.zeros(0, int), np.zeros(0), scipy.sparse.csr_array((0, lanes)))
@@ -79,7 +83,7 @@ class Search:
 
     def _costs(self) -> np.ndarray:
         costs = np.asarray(_value(self.cost(self.pool.flow @ self.pool.lanes)), float)
-        require_amounts(costs.reshape(self.shape), "cost(flows)")
+        require_amounts(costs.reshape(self.shape), "cost(flows)", _ANY_LOAD[jax.enable_x64.value])
         return costs
 
     def _extend(self, costs: np.ndarray) -> np.ndarray:
@@ -119,7 +123,6 @@ class Search:
         costs = self._costs()
         least = self._extend(costs)
         prices, flow = self.pool.lanes @ costs, self.pool.flow
-        total = flow @ prices
-        return (
-            float(flow @ np.maximum(prices - least[self.pool.group], 0) / total) if total else 0.0
-        )
+        self.total = float(flow @ prices)
+        excess = float(flow @ np.maximum(prices - least[self.pool.group], 0))
+        return excess / self.total if self.total else 0.0

@@ -16,8 +16,10 @@ from graal_jax.traffic._network import NO_CAPACITY, Demand, Network
 _MOST_BYTES = 2**28
 _LIMITS = {"LINKS": 1_000_000, "NODES": 1_000_000, "ZONES": 100_000, "PAIRS": 10_000_000}
 _COLUMNS = ("capacity", "length", "free_flow_time", "b", "power", "speed", "toll")
-_NEEDED = 7  # columns: the two nodes, and up to the power
+_NEEDED, _FULL = 7, 10  # columns: the two nodes and up to the power, or up to the link's type
 _TAG = re.compile(r"<([^>]*)>(.*)")
+_HEADER = re.compile(r"^\W*(init|from|tail)(?=.*capacity)(?=.*length)(?=.*free)", re.I)
+_IN_ORDER = re.compile("capacity.*length.*free", re.I)
 _ENTRY = re.compile(r"\s*([^\s:;]+)\s*:\s*([^\s:;]*)\s*;?")
 
 
@@ -30,14 +32,16 @@ class _File:
         self.metadata: dict[str, tuple[int, str]] = {}
         self.lines: list[tuple[int, str]] = []
         for number, line in enumerate(text.replace("\N{MINUS SIGN}", "-").split("\n"), 1):
-            line = (
-                line.partition("~")[0].partition("#")[0].strip(" \t\x1a\N{BYTE ORDER MARK}").strip()
-            )
-            if tag := _TAG.match(line):
-                if value := tag[2].strip():
-                    self.metadata[" ".join(tag[1].upper().split())] = number, value
-            elif line.strip("; \t"):
-                self.lines.append((number, line))
+            if not self.lines and _HEADER.search(line) and not _IN_ORDER.search(line):
+                with self.at(number):
+                    raise ValueError("the columns must be in TNTP's order: " + ", ".join(_COLUMNS))
+            line = re.split("[~#]", line)[0].strip(" \t\x1a\N{BYTE ORDER MARK}").strip()
+            name, value = tag.groups() if (tag := _TAG.match(line)) else ("", line)
+            name = " ".join(name.upper().replace("_", " ").replace("THROUGH", "THRU").split())
+            if name not in ("", "END OF METADATA"):
+                self.metadata |= {name: (number, value.strip())} if value.strip() else {}
+            elif value.strip("; \t"):
+                self.lines.append((number, value.strip()))
         if not self.lines:
             raise ValueError(f"{self.path}, line {number}: the file ends before any data")
         for what in _LIMITS:
@@ -64,8 +68,9 @@ class _File:
 
     def require_last_semicolon(self) -> None:
         """If the other lines end in one, a last line without may have been cut inside a number."""
-        ended = [line.endswith(";") for _, line in self.lines if not line[0].isalpha()]
-        if len(ended) > 1 and all(ended[:-1]) and not ended[-1]:
+        lines = [line for _, line in self.lines if not line[0].isalpha() or ":" in line]
+        ended = [line.endswith(";") for line in lines]
+        if any(";" in line for line in lines) and all(ended[:-1]) and not ended[-1]:
             self.refuse_end("unlike the others it does not end in ';', so the file may be cut")
 
 
@@ -98,11 +103,15 @@ def _node(text: str) -> int:
 
 
 def _rows(file: _File) -> Iterator[tuple[int, list[str]]]:
-    """The words of each line, after any line of column names."""
+    """The words of each row, after any line of column names."""
     for index, (number, line) in enumerate(file.lines):
-        words = line.rstrip("; \t").split()
-        if index or not all(word[0].isalpha() or word[0] in "(_" for word in words):
-            yield number, words
+        for row in filter(str.strip, line.split(";")):
+            words, fields = row.split(), [field.strip() for field in row.strip().split("\t")]
+            if len(words) < len(fields) == _FULL:
+                with file.at(number):
+                    raise ValueError(f"the number in column {fields.index('') + 1} is missing")
+            if index or not all(word[0].isalpha() or word[0] in "(_" for word in words):
+                yield number, words
 
 
 def read_network(
