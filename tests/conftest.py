@@ -17,6 +17,7 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     _FLAGS += " --xla_cpu_max_isa=AVX" * (platform.machine() == "x86_64")
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers share the cores
 # The check for leaked tracers bypasses JAX's caches in memory, but not this one. It lasts one run.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory()
@@ -52,6 +53,14 @@ def as_on_a_gpu(monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", choose)
     yield
     forget()
+
+
+@pytest.fixture(autouse=True)
+def _leak_check(request):
+    """It traces everything again at each call, so the long tests have it only with GRAAL_FULL=1."""
+    is_spared = request.node.get_closest_marker("slow") and not os.environ.get("GRAAL_FULL")
+    with jax.check_tracer_leaks(not is_spared):
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -137,6 +137,7 @@ CHECKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CHECKS)
 def test_experiment(name, tmp_path):
     one = ["--synthetic", "real-sim"] if name == "logistic" else []
@@ -156,6 +157,7 @@ def test_real_data(name, optimum, solver, capsys):
     assert float(words[words.index("objective") + 1]) == pytest.approx(optimum, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_programs_are_kept_only_in_a_private_folder(tmp_path):
     def entries(home, **settings):
         settings |= {"XDG_CACHE_HOME": str(home), "JAX_COMPILATION_CACHE_DIR": ""}

@@ -23,6 +23,7 @@ def check(f, p, h=1e-5):
     np.testing.assert_allclose(slope, (at(h)[0] - at(-h)[0]) / (2 * h), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [gj.AGRAAL(), gj.Accelerated(), gj.baselines.FBF()], ids=type)
 def test_inverse_matrix_in_both_modes(solver):
     f = lambda b: gj.solve(affine, z0, (A, b), solver=solver).value
@@ -30,6 +31,7 @@ def test_inverse_matrix_in_both_modes(solver):
         np.testing.assert_allclose(jacobian, np.linalg.inv(A), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_closure_under_vmap_and_hessian():
     root = lambda a: gj.solve(lambda z: z**3 - a, 1.0).value
     a = np.array([1.0, 8.0, 30.0])
@@ -38,6 +40,7 @@ def test_closure_under_vmap_and_hessian():
     np.testing.assert_allclose(jax.grad(total)(a), a ** (-2 / 3) / 3, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_parameters_of_proxes_with_active_constraints():
     def f(p):
         proxes = (
@@ -53,6 +56,7 @@ def test_parameters_of_proxes_with_active_constraints():
     check(f, (-0.1, 0.3, 0.5, 2.0, b))
 
 
+@pytest.mark.slow
 def test_low_rank_solutions():
     def f(M):
         prox = gj.prox.blocks((gj.prox.psd_cone(), gj.prox.nuclear_norm(1.5)))
@@ -63,6 +67,7 @@ def test_low_rank_solutions():
     check(f, np.random.default_rng(0).normal(size=(4, 4)))
 
 
+@pytest.mark.slow
 def test_multipliers():
     def f(p):
         h = lambda x: x @ x - p[1]
@@ -72,6 +77,7 @@ def test_multipliers():
     check(f, (b, 0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [4, 200], ids=["direct", "matrix-free"])
 def test_bilinear_game(n):
     rng = np.random.default_rng(0)
@@ -84,6 +90,7 @@ def test_bilinear_game(n):
     np.testing.assert_allclose(jax.jit(jax.grad(f))(c), np.linalg.solve(K.T, np.ones(n)), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [6, 150], ids=["direct", "matrix-free"])
 def test_value_of_a_matrix_game(n):
     def value(A):
@@ -97,6 +104,7 @@ def test_value_of_a_matrix_game(n):
     np.testing.assert_allclose(gradient, np.outer(*z), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [50, 1000])
 def test_cournot_with_idle_firms(n):
     def F(q, c, L, beta, gamma):  # as a user writes it, with an infinite slope at zero
@@ -112,11 +120,13 @@ def test_cournot_with_idle_firms(n):
     check(output, jax.device_get(problem.args), 1e-6)
 
 
+@pytest.mark.slow
 def test_complex_solution():
     f = lambda a: jnp.abs(gj.solve(lambda z: jax.lax.complex(a, 1.0) * z - 1, 0j, tol=1e-13).value)
     check(f, 2.0)
 
 
+@pytest.mark.slow
 def test_unconverged_solve_gives_nan_unless_masked():
     solve = lambda b, steps: gj.solve(affine, z0, (A, b), max_steps=steps)
 
@@ -129,6 +139,7 @@ def test_unconverged_solve_gives_nan_unless_masked():
     assert (jax.grad(masked)(b, 3) == 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 300], ids=["direct", "matrix-free"])
 def test_solution_that_is_not_unique(n):
     solution = lambda c: gj.minimize(lambda x: (x.sum() - c) ** 2, np.zeros(n)).value
@@ -142,6 +153,7 @@ def test_a_plain_solve_has_no_linear_algebra():
     assert "custom_call" not in text
 
 
+@pytest.mark.slow
 def test_memory_of_a_gradient_in_a_million_variables():
     script = """
 import jax, jax.numpy as jnp, graal_jax as gj

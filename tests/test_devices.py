@@ -11,10 +11,12 @@ from reference import python
 SCRIPT = str(Path(__file__).with_name("on_devices.py"))
 
 
+@pytest.mark.slow
 def test_virtual_devices():
     assert python(SCRIPT, "virtual", JAX_PLATFORMS="cpu").split() == ["ok"]
 
 
+@pytest.mark.slow
 def test_two_processes():
     # In a network namespace of their own, loopback is all that the collectives can pick.
     for flags in (["--net", "--uts"], ["--map-root-user", "--net", "--uts"]):

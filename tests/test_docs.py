@@ -26,6 +26,7 @@ MODULES = [
 EXAMPLES = {t.name: t for m in MODULES for t in doctest.DocTestFinder().find(m) if t.examples}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES)
 def test_page(page, relaxed):
     names = {} if page in ("README.md", "index.md") else {"jax": jax, "jnp": jnp, "gj": gj}
@@ -40,6 +41,7 @@ def test_docstring(name, relaxed):
         assert doctest.DocTestRunner().run(EXAMPLES[name]).failed == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")

@@ -21,6 +21,7 @@ def test_an_own_constraint_binds_its_player_alone():
     np.testing.assert_allclose(slope, [1, 0, -2], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_own_and_shared_constraints_together():
     limits = {"own_equalities": [None, lambda x, cap: x[1] - x[0] / 2], "inequalities": CAP}
     sol = gj.nash(COSTS, [0, 0], (3.0,), solver=gj.Auto(), **limits)
@@ -34,6 +35,7 @@ def test_own_and_shared_constraints_together():
         gj.nash(COSTS, [0, 0], (3.0,), own_inequalities=[CAP])
 
 
+@pytest.mark.slow
 def test_gains_count_penalties_and_expose_a_maximum():
     costs = [lambda x: (x[0] - 3) ** 2, lambda x: -(x[1] ** 2)]
     gains = lambda *xs: gj.nash_gains(costs, xs, prox=[gj.prox.l1(2.0), gj.prox.box(-1, 1)])
@@ -56,6 +58,7 @@ def test_the_penalty_of_each_prox():
         np.testing.assert_allclose(penalty(prox, X), value)
 
 
+@pytest.mark.slow
 def test_a_large_entry_does_not_excuse_a_small_one():
     costs = [lambda x: (x[0] - 1e7) ** 2, lambda x: (x[1] - 2) ** 2]
     assert gj.nash_gains(costs, [1e7, 2], prox=gj.prox.box(0, 1e7))[1] == 0

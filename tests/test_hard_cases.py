@@ -145,6 +145,7 @@ def test_residual_lost_in_rounding(tol):
     assert not sol.converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [gj.AGRAAL(), gj.Accelerated()], ids=type)
 def test_scalar_empty_mixed_and_complex_leaves(solver):
     target = {"s": 2.0, "e": np.zeros((0, 3)), "f": np.ones(2, "f4"), "c": np.array([1 + 2j])}

@@ -31,6 +31,7 @@ def linear_program(A, b, G, h, c, **options):
     return gj.minimize(lambda x: c @ x, 0 * c, prox=P.nonnegative(), solver=IP, **limits, **options)
 
 
+@pytest.mark.slow
 @jax.check_tracer_leaks(False)  # it bypasses JAX's caches, which the many calls need
 def test_linear_programs_end_as_scipy_says():
     rng, seen = np.random.default_rng(0), set()
@@ -50,6 +51,7 @@ def test_linear_programs_end_as_scipy_says():
     assert seen == {0, 2, 3}
 
 
+@pytest.mark.slow
 def test_curved_problems_without_a_solution():
     balls = lambda x, far: jnp.stack([x @ x - 1, (x - far) @ (x - far) - 1])
     solve = lambda far: gj.minimize(
@@ -76,6 +78,7 @@ def test_falls_back_on_agraal(F, solution):
     np.testing.assert_allclose(gj.complementarity(F, 0.0, solver=IP).value, solution, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_far_or_hidden_solutions_are_not_denied():
     profit = gj.minimize(lambda x: 0.1 * x - x**0.9, 1.0, prox=P.box(1e-6, np.inf), solver=IP)
     np.testing.assert_allclose(profit.value, 9.0**10, rtol=1e-7)
@@ -84,6 +87,7 @@ def test_far_or_hidden_solutions_are_not_denied():
     assert hump.status != gj.Status.NO_SOLUTION
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [9, 16])
 def test_a_chain_with_a_huge_solution_is_not_called_infeasible(n):
     G = 10 * np.eye(n, k=-1) - np.eye(n)
@@ -94,6 +98,7 @@ def test_a_chain_with_a_huge_solution_is_not_called_infeasible(n):
         np.testing.assert_allclose(sol.value, 10.0 ** np.arange(n), rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_blocks_of_every_polyhedral_prox_end_exactly_and_stay_inside(dtype):
     rng, seen = np.random.default_rng(0), []
@@ -127,6 +132,7 @@ def test_blocks_of_every_polyhedral_prox_end_exactly_and_stay_inside(dtype):
         assert z["half"] @ cast([1, 2, 3]) <= -9 + 10 * close
 
 
+@pytest.mark.slow
 def test_nonlinear_equalities_and_their_gradient():
     def nearest(p):
         cost = lambda x: (x - p) @ (x - p)
@@ -145,6 +151,7 @@ def planted_lcps(count, n=12):
     return M, np.einsum("bij,bj->bi", M, np.maximum(z, 0)) - np.maximum(-z, 0), np.maximum(z, 0)
 
 
+@pytest.mark.slow
 def test_vmap_with_history_in_float32():
     M, b, z = (x.astype("f4") for x in planted_lcps(50))
     solve = lambda M, b: gj.complementarity(
@@ -157,6 +164,7 @@ def test_vmap_with_history_in_float32():
     np.testing.assert_array_equal(np.isfinite(sol.history.residual).sum(1), sol.num_steps)
 
 
+@pytest.mark.slow
 @jax.check_tracer_leaks(False)
 def test_continuing_and_warm_starts():
     M, b, z = (x[0] for x in planted_lcps(1))
@@ -183,6 +191,7 @@ def test_continuing_and_warm_starts():
     np.testing.assert_allclose(moved.value, solve(b, upper=0.5).value, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_every_evaluation_and_column_is_counted():
     calls = []
 
@@ -200,6 +209,7 @@ def test_every_evaluation_and_column_is_counted():
     assert sol.num_evals == len(calls) >= 5 * sol.num_steps
 
 
+@pytest.mark.slow
 def test_a_rule_for_reverse_mode_alone_is_used():
     @jax.custom_vjp
     def cube(z):
@@ -241,6 +251,7 @@ def test_what_it_refuses_auto_solves(cause):
     assert sol.solver == "Accelerated" and "solver=Accelerated" in repr(sol)
 
 
+@pytest.mark.slow
 def test_auto_compiles_one_solver_and_keeps_to_that_of_a_state():
     F, z0 = lambda z: z**3 - 8, np.ones(3)
     program = lambda solver: str(jax.make_jaxpr(lambda z: gj.solve(F, z, solver=solver).value)(z0))

@@ -27,6 +27,7 @@ def cube(x):
 cube.defvjp(lambda x: (cube(x), x), lambda x, g: (x * x * triple(g),))
 
 
+@pytest.mark.slow
 @SIZES
 def test_reverse_mode_alone_on_rows_of_many_scales(n):
     (A, _), rng = monotone(0, n, shift=1), np.random.default_rng(0)
@@ -57,6 +58,7 @@ def test_second_derivative_by_reverse_mode_alone():
     assert jax.jit(jax.grad(jax.grad(root)))(4.0) == pytest.approx(-1 / 32)
 
 
+@pytest.mark.slow
 def test_calibration_through_an_ode(relaxed):
     def end(start, rate):
         term = diffrax.ODETerm(lambda t, y, rate: -rate * y)
@@ -106,6 +108,7 @@ def test_second_derivative_of_a_wide_spectrum_is_right_or_nan(rows):
         np.testing.assert_allclose(second(np.float32(0), np.float32(X)), expected, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_masking_in_a_second_derivative():
     def loss(w, masked):
         solve = lambda c: gj.solve(lambda z: c * z - w**2, 0.0, tol=1e-9, max_steps=500)
@@ -116,6 +119,7 @@ def test_masking_in_a_second_derivative():
     assert second(1.0, True) == pytest.approx(2) and np.isnan(second(1.0, False))
 
 
+@pytest.mark.slow
 def test_a_custom_vjp_of_the_data_alone_leaves_both_modes():
     root = lambda c, b: gj.solve(lambda z: 2 * z - c - cube(b), 0.0, tol=1e-9).value
     assert jax.jit(jax.jacfwd(root))(1.0, 2.0) == pytest.approx(0.5)
@@ -123,6 +127,7 @@ def test_a_custom_vjp_of_the_data_alone_leaves_both_modes():
     np.testing.assert_allclose(jax.jit(jax.grad(total))(np.array([1.0, 2.0])), [1.5, 6])
 
 
+@pytest.mark.slow
 def test_training_on_a_fixed_budget():
     A, b = monotone(0, shift=1)
 
@@ -138,6 +143,7 @@ def test_training_on_a_fixed_budget():
         gradient(20, differentiate=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("over", [jax.vmap, gj.batch])
 def test_failed_instances_are_masked_out_of_a_shared_gradient(over):
     def loss(w, data, masked):
@@ -152,12 +158,14 @@ def test_failed_instances_are_masked_out_of_a_shared_gradient(over):
         assert np.isnan(gradient(w, data, False)).all()
 
 
+@pytest.mark.slow
 def test_masking_does_not_copy_shared_weights():
     layer = lambda W, x: gj.fixed_point(lambda z: jnp.tanh(W @ z + x), 0 * x).value
     gradient = jax.grad(lambda W, X: jax.vmap(layer, (None, 0))(W, X).sum())
     assert "7x300x300" not in jax.jit(gradient).lower(np.eye(300), np.ones((7, 300))).as_text()
 
 
+@pytest.mark.slow
 def test_aux_in_every_form():
     with_aux = lambda value, z, c: (value, {"product": z * c, "count": 1})
     options = {"has_aux": True, "tol": 1e-10}
@@ -199,6 +207,7 @@ class Cell(nnx.Module):
         return z[: self.size] / 2 + self.weight[...]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [lambda w: Block(w, jnp.abs, 2), Cell], ids=["equinox", "nnx"])
 def test_modules(make):
     w, z0 = jnp.array([1.0, 2.0]), np.zeros(2)

@@ -77,6 +77,7 @@ def test_flax_network_on_minibatches(relaxed):
     assert train(gj.optim.agraal(), params, grad, 300)[1].collapsed
 
 
+@pytest.mark.slow
 def test_collapse_warns_outside_jit():
     opt, rng = gj.optim.agraal(init_step=0.1), np.random.default_rng(0)
     z = jnp.ones(50, "f4")

@@ -107,6 +107,7 @@ def test_a_large_equation_does_not_hide_a_conflict():
         gj.prox.affine(f32([1, 1, 0], [2, 2, 0], [0, 0, 1]), f32(1, 3, 1e8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [10, 300], ids=["direct", "matrix-free"])
 def test_a_gradient_is_right_or_nan(n):
     Q = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
@@ -122,6 +123,7 @@ def test_a_gradient_is_right_or_nan(n):
             assert error < 0.05 or (np.isnan(error) and weakest < 1e-4), (weakest, share)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [8, 300], ids=["direct", "matrix-free"])
 @pytest.mark.parametrize("constrained", [False, True])
 def test_derivatives_in_mixed_units(n, constrained):

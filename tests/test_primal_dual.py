@@ -72,6 +72,7 @@ def test_counts_do_not_depend_on_units():
         assert np.median(counts) < most * plain < 5000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
 def test_programs_without_a_solution(dtype):
     for flaw in ("infeasible", "unbounded"):
@@ -92,11 +93,12 @@ def test_a_far_bound_or_a_slight_curve_is_not_unbounded():
         assert sol.converged and np.allclose(sol.value, np.array([1e15, 0]), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_slack_constraint_may_have_any_size():
     (q, A, b, G, h), least = program(5)
     for limit in (1e3, 1e9, 1e20):
         data = q, A, b, np.vstack([G, np.ones(N)]), np.r_[h, limit]
-        status, count, cost = outcome([x.astype("f4") for x in data])
+        status, count, cost = map(float, outcome([x.astype("f4") for x in data]))
         assert status == gj.Status.CONVERGED and count < 5000 and abs(cost / least - 1) < 1e-4
 
 
@@ -115,6 +117,7 @@ def value_of(A):
     ).fun
 
 
+@pytest.mark.slow
 def test_games_under_vmap_with_a_constant_added_or_one_huge_payoff():
     payoffs = np.random.default_rng(0).normal(size=(10, 30, 40))
     payoffs[2:4] = payoffs[:2] + 100  # which makes the norm 300 times larger
@@ -183,6 +186,7 @@ def test_a_compiled_step_reads_the_matrix_twice():
     assert sum(name in matrices for names in operands for name in names.split(", ")) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solve", "cause"),
     [

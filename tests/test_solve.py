@@ -54,6 +54,7 @@ def test_every_evaluation_is_counted(solver):
     assert len(counted.points()) == sol.num_evals
 
 
+@pytest.mark.slow
 @SOLVERS
 @pytest.mark.filterwarnings("ignore::graal_jax.ConvergenceWarning")
 @jax.check_tracer_leaks(False)  # it bypasses JAX's caches, which the many calls need
@@ -80,6 +81,7 @@ def test_state_of_another_problem_is_not_taken_on_trust():
         gj.solve(affine, z0, (A, b), state=state, solver=gj.GRAAL(0.1))
 
 
+@pytest.mark.slow
 @SOLVERS
 def test_vmap_gives_each_instance_what_it_gets_alone(solver):
     F = lambda z, a, c: a * (z + z**3) - c
@@ -117,6 +119,7 @@ def test_progress(capfd):
     assert last == ["step", str(sol.num_steps), "residual", f"{sol.residual:.3e}", "CONVERGED"]
 
 
+@pytest.mark.slow
 @SOLVERS
 def test_healthy_solve_under_debug_nans(solver):
     with jax.debug_nans(True):

@@ -109,6 +109,7 @@ def test_integers_in_args_are_pythons():
     np.testing.assert_allclose(solve(lambda z, k: z - k.astype(float), 3), 3)
 
 
+@pytest.mark.slow
 def test_a_derivative_rule_is_read_afresh():
     @jax.custom_jvp
     def shift(c):
@@ -148,6 +149,7 @@ def test_a_prox_of_ones_own_around_a_built_in_compiles_once():
     assert 0 < first == len(seen)
 
 
+@pytest.mark.slow
 def test_new_values_neither_compile_nor_grow_memory():
     def call(i):
         options = {"solver": gj.AGRAAL(phi=1.5 - i * 1e-5), "tol": 1e-6 + i * 1e-9}

@@ -37,6 +37,7 @@ def decisions_in_a_step(fn, *args):
     return count(body)
 
 
+@pytest.mark.slow
 def test_decisions_on_a_gpu(as_on_a_gpu):
     def decisions(prox, shape, solver):
         solve = lambda z: gj.solve(jnp.sin, z, prox=prox, solver=solver, tol=1e-6).value
@@ -71,6 +72,7 @@ def test_one_prox_in_a_step(solver, tolerance):
     assert sol.num_steps > 150 and len(calls) < 1.3 * int(sol.num_steps) + 60
 
 
+@pytest.mark.slow
 @MAIN
 @pytest.mark.parametrize("prox", [gj.prox.simplex(3.0), gj.prox.l2_ball(0.1)], ids=type)
 def test_it_stops_where_the_residual_first_passes(solver, prox):
@@ -118,6 +120,7 @@ def test_weighted_proxes_on_a_gpu(dtype, error, as_on_a_gpu):
             np.testing.assert_allclose(found, at(t), atol=error)
 
 
+@pytest.mark.slow
 def test_accelerated_takes_the_same_steps_on_a_gpu(request):
     game = gj.problems.matrix_game(rng.normal(size=(9, 12)))
     scales = np.geomspace(1e-2, 1, 40)

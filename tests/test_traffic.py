@@ -14,7 +14,7 @@ from graal_jax.traffic import Demand, Network, _newton, equilibrium
 
 
 @pytest.fixture(autouse=True)
-def _with_caches(request):
+def _leak_check(request):
     """The check for leaks would trace the cost again at each evaluation."""
     with jax.check_tracer_leaks(request.function is test_braess):
         yield
@@ -49,6 +49,7 @@ def test_a_grid_against_the_convex_program():
     np.testing.assert_allclose(found.costs, bpr(network, flows.value), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"load": 1e-3}, {"load": 30, "seed": 1}, {"uniform": True, "pairs": 150}], ids=str
 )
@@ -58,6 +59,7 @@ def test_the_gap_is_that_of_the_whole_network(options):
     assert found.converged and gap(network, demand, found.flows, bpr(network, found.flows)) < 2e-11
 
 
+@pytest.mark.slow
 def test_steep_links_among_flat_ones():
     """Beside some streets runs an alley, which is quicker but holds next to nothing."""
     (streets, demand), rng = grid(6, pairs=60), np.random.default_rng(0)
@@ -93,6 +95,7 @@ def test_parallel_links_free_links_and_closed_zones():
     np.testing.assert_allclose(found.flows, [3, 1, 0, 4, 1, 0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_classes_that_share_the_road():
     network, demand = grid(5, load=2)
     demand = replace(demand, trips=np.outer([1, 0.5], demand.trips))

@@ -22,6 +22,7 @@ _DOUBT = 0.3  # a spread of which less than this share is real changes nothing
 _ABOVE, _BELOW = 1.0, -2.2  # noise moves that logarithm further about once in ten million
 _SETTLED = 0.02  # a round that changes no logarithm by more is the last
 _POWERS = 8
+_UNEVEN = 30  # a ratio between steps in one block, above which the scaling may be what slows a game
 
 
 class Scales(NamedTuple):
@@ -130,6 +131,11 @@ def survey(split: Split, prox: ProxFn | None, z: Pair) -> tuple[Scales, Array]:
     coupling, _, count = _Map(split.slopes, z, (Y, X), is_symmetric=False).stiffness(prox)
     bounds, spent = curvature(split, prox, z)
     return Scales(coupling, bounds), count + spent
+
+
+def is_uneven(scales: Scales) -> Array:
+    span = lambda x: _tree.largest(x) * _tree.largest(jax.tree.map(jnp.reciprocal, x))
+    return (span(scales.coupling[X]) > _UNEVEN) | (span(scales.coupling[Y]) > _UNEVEN)
 
 
 def on_face(

@@ -149,7 +149,8 @@ class _Prepared(Solver):
 
         new = _tree.when(is_over & is_stagnant & is_finite, examine, new)
         if self.split.is_game:  # on a linear program it does more harm than good
-            new = _tree.when(is_over & is_stagnant & (load <= 1) & (new.count >= _LONG), refit, new)
+            is_stuck = is_over & is_stagnant & (load <= 1) & (new.count >= _LONG)
+            new = _tree.when(is_stuck & scaling.is_uneven(new.scales), refit, new)
         if not self.split.is_quadratic:
             is_due = is_over & (load <= 1) & restarts.needs_new_curvature(new)
             new = _tree.when(is_due, survey, new)
