@@ -130,7 +130,8 @@ def denoising(given: argparse.Namespace) -> Rows:
 
     noisy = problems.noisy_image()
     run = lambda solver: lambda n: problems.denoise(noisy, solver=solver, tol=0, max_steps=n).value
-    floor = problems.denoising_floor(noisy, run(SOLVER)(1500)[1])
+    long_run = jax.jit(run(SOLVER))  # a program of its own, so that ours still has to compile
+    floor = problems.denoising_floor(noisy, long_run(1500)[1])
     error = lambda z: (problems.denoising_cost(noisy, z[0]) / floor - 1) * TOL / 1e-4
     ladder = lambda first: [int(first * 1.1**k) for k in range(20)]
     ours = tuned("PrimalDual", run(SOLVER), error, ladder(300))

@@ -134,7 +134,11 @@ class _Prepared(Solver):
         def examine(state: State) -> State:
             found = evidence.has_no_solution(vi, self.split, state)
             spent = state.num_evals + evidence.EVALUATIONS
-            return state._replace(no_solution=found, num_evals=spent)
+            state = state._replace(no_solution=found, num_evals=spent)
+            if not self.split.is_game:  # on a linear program it does more harm than good
+                return state
+            is_stuck = (load <= 1) & (state.count >= _LONG) & scaling.is_uneven(state.scales)
+            return _tree.when(is_stuck, refit, state)
 
         def survey(state: State) -> State:
             bounds, spent = scaling.curvature(self.split, vi.prox, state.z)
@@ -148,9 +152,6 @@ class _Prepared(Solver):
             return restarts.with_scales(state, vi.prox, scales)
 
         new = _tree.when(is_over & is_stagnant & is_finite, examine, new)
-        if self.split.is_game:  # on a linear program it does more harm than good
-            is_stuck = is_over & is_stagnant & (load <= 1) & (new.count >= _LONG)
-            new = _tree.when(is_stuck & scaling.is_uneven(new.scales), refit, new)
         if not self.split.is_quadratic:
             is_due = is_over & (load <= 1) & restarts.needs_new_curvature(new)
             new = _tree.when(is_due, survey, new)
