@@ -96,13 +96,19 @@ def test_parallel_links_free_links_and_closed_zones():
 
 
 @pytest.mark.slow
-def test_classes_that_share_the_road():
+@pytest.mark.parametrize(
+    ("size", "worth", "is_large"), [(2.5, 1.3, False), (4, 0.2, False), (0.1, 20, True)]
+)
+def test_classes_that_share_the_road(monkeypatch, size, worth, is_large):
+    if is_large:
+        monkeypatch.setattr(_newton, "_CHEAP", 0)
+        monkeypatch.setattr(_newton, "_POSSIBLE", 0)
     network, demand = grid(5, load=2)
     demand = replace(demand, trips=np.outer([1, 0.5], demand.trips))
     tolls = np.outer([1, 3], np.random.default_rng(0).random(len(network.tail)))
-    cars, worth = np.array([1, 2.5]), np.array([[1], [1.3]])
+    cars, worth = np.array([1.0, size]), np.array([[1.0], [worth]])
     cost = lambda x: worth * network.cost(cars @ x)[None] + tolls
-    found = equilibrium(network, demand, cost, gap=1e-10, max_rounds=30)
+    found = equilibrium(network, demand, cost, gap=1e-10, max_rounds=60 if is_large else 30)
     costs = worth * bpr(network, cars @ found.flows) + tolls
     assert gap(network, demand, found.flows, costs) < 2e-10
     assert set(found.paths.vehicle) == {0, 1}

@@ -5,7 +5,7 @@ so do groups with one path. Groups with the same differences face the same choic
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,6 +24,12 @@ def differences(pool: Pool, paths: np.ndarray) -> Any:
     rows = pool.lanes[paths] - pool.lanes[firsts]
     rows.eliminate_zeros()
     return rows
+
+
+def alike(rows: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each kind, up to sign, and each row's kind. They are told by a hash."""
+    weights = np.random.default_rng(0).integers(2**40, size=rows.shape[1])
+    return np.unique(abs(rows @ weights), return_index=True, return_inverse=True)[1:]
 
 
 def _merged(pool: Pool) -> tuple[Pool, np.ndarray]:
@@ -46,6 +52,14 @@ def _merged(pool: Pool) -> tuple[Pool, np.ndarray]:
 
 def bump(flows: np.ndarray) -> np.ndarray:
     return _BUMP * (flows + (_EMPTY if jax.enable_x64.value else _BUMP) * flows.max())
+
+
+class Local(NamedTuple):
+    """The costs at some loads, and how much they rise when each load takes its `bump`."""
+
+    loads: np.ndarray
+    costs: np.ndarray
+    rises: np.ndarray
 
 
 class Choices:
@@ -76,16 +90,21 @@ class Choices:
         self.evals += 1
         return np.asarray(self.cost(loads), float)
 
-    def rises(self, loads: np.ndarray, change: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(self.costs(loads + change) - self.costs(loads), posinf=0, neginf=0)
+    def rises(self, loads: np.ndarray, costs: np.ndarray, change: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(self.costs(loads + change) - costs, posinf=0, neginf=0)
 
-    def stiffness(self, loads: np.ndarray) -> np.ndarray:
+    def around(self, flow: np.ndarray, weights: np.ndarray) -> Local:
+        loads = self.loads(flow)
+        costs = self.costs(loads)
+        return Local(loads, weights * costs, weights * abs(self.rises(loads, costs, bump(loads))))
+
+    def stiffness(self, local: Local) -> np.ndarray:
         """About how fast excess costs grow in each choice, if some that share its lanes move too.
 
         It is never so small that a step by its reciprocal would move far more than its trips.
         """
-        costs, touched = self.costs(loads), abs(self.differences)
-        slopes = abs(self.rises(loads, bump(loads))) / bump(loads)
+        costs, touched = local.costs, abs(self.differences)
+        slopes = local.rises / bump(local.loads)
         found = touched @ (slopes * np.sqrt(touched.sum(0)))
         found += (abs(self.differences @ costs) + _FLAT * (touched @ costs)) / self.totals[self.ids]
         found = np.maximum.reduceat(found, self.starts)

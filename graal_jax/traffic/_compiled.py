@@ -17,6 +17,7 @@ from graal_jax._solvers.agraal import AGRAAL
 from graal_jax._sparse import sparse_matrix
 from graal_jax.traffic import _choices
 from graal_jax.traffic._choices import Choices, Cost
+from graal_jax.traffic._classes import Classes
 from graal_jax.traffic._paths import Pool
 
 _STEPS, _MOST_STEPS = 100, 1600  # in a round; they double after each that gains nothing
@@ -50,10 +51,12 @@ def _packed(rows: Any, room: Room) -> Any:
     return sparse_matrix(rows, capacity=room.entries)
 
 
-def _excess_costs(flow: Array, differences: Any, base: Array, cost: Cost) -> Array:
+def _excess_costs(
+    flow: Array, differences: Any, base: Array, cost: Cost, weights: Any = 1
+) -> Array:
     """What each path costs above the first of its group."""
     flows = base + flow @ differences
-    return differences @ cost(jnp.where(flows < 0, 0, flows))
+    return differences @ (weights * cost(jnp.where(flows < 0, 0, flows)))
 
 
 def _quietly(*problem: Any, **options: Any) -> Any:
@@ -66,19 +69,23 @@ def _quietly(*problem: Any, **options: Any) -> Any:
 class FirstOrder:
     """`Accelerated`, with each choice counted in a unit that evens out their stiffness."""
 
-    def __init__(self) -> None:
+    def __init__(self, classes: Classes) -> None:
         self.room = Room()
+        self.weights = classes.weights if classes.is_symmetric else np.ones_like(classes.weights)
 
     def improved(self, choices: Choices, failures: int) -> np.ndarray:
         self.room = room = self.room.holding(choices.differences, len(choices.trips))
-        units, ids = choices.stiffness(choices.loads(choices.flow)) ** -0.5, choices.ids
+        units, ids = (
+            choices.stiffness(choices.around(choices.flow, self.weights)) ** -0.5,
+            choices.ids,
+        )
         differences = scipy.sparse.diags_array(units[ids]) @ choices.differences
         # The padding is one more simplex, of total zero.
         totals = _padded(choices.totals / units, room.paths // 2 + 1)
         segments = _padded(ids, room.paths, room.paths // 2).astype(np.int32)
         sol = _quietly(
             _padded(choices.flow / units[ids], room.paths),
-            (_packed(differences, room), choices.base, choices.cost),
+            (_packed(differences, room), choices.base, choices.cost, self.weights),
             prox=prox.simplex(totals, segments=segments),
             solver=Accelerated(),
             rtol=_FALL,
@@ -90,8 +97,7 @@ class FirstOrder:
 
 def _spanning(rows: Any) -> Any:
     """Without those that the others imply, which would let rounding make the equations clash."""
-    hashes = abs(rows @ np.random.default_rng(0).integers(2**40, size=rows.shape[1]))
-    rows = rows[np.unique(hashes, return_index=True)[1]]
+    rows = rows[_choices.alike(rows)[0]]
     if rows.shape[0] > _MOST_PIVOTED:
         return rows
     gram = (rows @ rows.T).toarray()

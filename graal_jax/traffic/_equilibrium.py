@@ -15,6 +15,7 @@ from graal_jax._node import is_traced
 from graal_jax._solve.solution import ConvergenceWarning
 from graal_jax.traffic import _compiled
 from graal_jax.traffic._choices import Choices
+from graal_jax.traffic._classes import Classes
 from graal_jax.traffic._network import Demand, Network
 from graal_jax.traffic._newton import Newton
 from graal_jax.traffic._paths import Paths
@@ -127,7 +128,8 @@ class _Methods:
     """Newton's method where it is apt, or else `Accelerated`. Either relieves the other."""
 
     def __init__(self, links: int, choices: Choices) -> None:
-        self.newton, self.first = Newton(links, choices), _compiled.FirstOrder()
+        classes = Classes.of(choices, links)
+        self.newton, self.first = Newton(classes), _compiled.FirstOrder(classes)
         self.by_newton = self.newton.is_apt(choices)
         self.stints = {True: _LONG_STINT if self.by_newton else _STINT, False: _STINT}
         self.began = 0  # the failures before this stint

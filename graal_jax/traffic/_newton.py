@@ -13,7 +13,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from graal_jax.traffic._choices import Choices, bump
+from graal_jax.traffic._choices import Choices, Local, alike, bump
+from graal_jax.traffic._classes import Classes
 
 _CHEAP, _POSSIBLE = 3500, 8000  # stretches, whose number is the order of a dense matrix
 _STEPS, _SEARCHES = 2, 30  # in a round, and along a line
@@ -24,63 +25,51 @@ _LONGEST = 1e10
 
 
 class Newton:
-    """Each class counts as so many cars. Its costs are weighted to make the Jacobian symmetric."""
+    def __init__(self, classes: Classes) -> None:
+        self.classes, self.length = classes, 10.0  # the second is of a step, times the stiffness
+        self._last: tuple[Choices, Any, np.ndarray] | None = None
 
-    def __init__(self, links: int, choices: Choices) -> None:
-        self.links, self.length = links, 10.0  # the second is of a step, times the stiffness
-        loads = choices.loads(choices.flow)
-        each = np.eye(len(loads) // links)
-        self.cars = self.weights = np.ones(len(loads))
-        if len(each) > 1:
-            change = bump(self._by_link(loads))
-            rises = [choices.rises(loads, np.kron(x, change)).reshape(-1, links) for x in each]
-            effects = np.sum(rises, 2)  # of each class on each
-            if (effects > 0).all():
-                self.cars = np.repeat(effects[:, 0] / effects[0, 0], links)
-                self.weights = np.repeat(effects[:, 0] / effects[0], links)
-
-    def _by_link(self, lanes: np.ndarray) -> np.ndarray:
-        return (self.cars * lanes).reshape(-1, self.links).sum(0)
-
-    def _slopes(self, choices: Choices, loads: np.ndarray) -> np.ndarray:
-        rises = self._by_link(self.weights * abs(choices.rises(loads, bump(loads))))
-        return rises / (self._by_link(self.cars) * self._by_link(bump(loads)))
+    def _slopes(self, local: Local) -> np.ndarray:
+        by_link = self.classes.by_link
+        return by_link(local.rises) / (by_link(self.classes.cars) * by_link(bump(local.loads)))
 
     def _excess(self, choices: Choices, flow: np.ndarray) -> np.ndarray:
-        return choices.differences @ (self.weights * choices.costs(choices.loads(flow)))
+        return choices.differences @ (self.classes.weights * choices.costs(choices.loads(flow)))
 
     def _stretches(self, choices: Choices) -> tuple[Any, np.ndarray]:
         """The differences by stretch, and each link's. Its links are always loaded alike."""
-        rows = choices.differences
-        entries = rows.data * self.cars[rows.indices], rows.indices % self.links, rows.indptr
-        by_link = scipy.sparse.csr_array(entries, (rows.shape[0], self.links), copy=True)
-        hashes = abs(np.random.default_rng(0).random(rows.shape[0]) @ by_link)
-        _, firsts, stretches = np.unique(hashes, return_index=True, return_inverse=True)
-        return by_link[:, firsts], stretches
+        if self._last is None or self._last[0] is not choices:
+            rows, links = choices.differences, self.classes.links
+            entries = rows.data * self.classes.cars[rows.indices], rows.indices % links, rows.indptr
+            by_link = scipy.sparse.csr_array(entries, (rows.shape[0], links), copy=True)
+            firsts, stretches = alike(by_link.T)
+            self._last = choices, by_link[:, firsts], stretches
+        return self._last[1:]
 
     def _order(self, choices: Choices) -> int:
         return self._stretches(choices)[0].shape[1]
 
     def is_possible(self, choices: Choices) -> bool:
-        return self.links <= _POSSIBLE or self._order(choices) <= _POSSIBLE
+        return self.classes.links <= _POSSIBLE or self._order(choices) <= _POSSIBLE
 
     def is_apt(self, choices: Choices) -> bool:
         """Whether it is cheap, and each link's cost seems to depend only on its own total flow."""
-        loads = choices.loads(choices.flow)
+        links, cars, weights, _ = self.classes
+        loads, costs, _ = local = choices.around(choices.flow, weights)
         change = bump(loads) * np.random.default_rng(0).integers(2, size=len(loads))
-        rises = (self.weights / self.cars * choices.rises(loads, change)).reshape(-1, self.links)
-        error = rises - self._slopes(choices, loads) * self._by_link(change)
+        rises = (weights / cars * choices.rises(loads, costs / weights, change)).reshape(-1, links)
+        error = rises - self._slopes(local) * self.classes.by_link(change)
         return self._order(choices) <= _CHEAP and abs(error).sum() <= _ACCURACY * abs(rises).sum()
 
     def improved(self, choices: Choices, failures: int) -> np.ndarray:
         flow, (by_stretch, stretches) = choices.flow, self._stretches(choices)
         effort = min(max((_SMALL / by_stretch.shape[1]) ** 2, 1) + failures, _MOST_EFFORT)
         for _ in range(_STEPS):
-            loads, most = choices.loads(flow), int(_TURNS * effort)
-            slopes = np.bincount(stretches, self._slopes(choices, loads))
+            local, most = choices.around(flow, self.classes.weights), int(_TURNS * effort)
+            slopes = np.bincount(stretches, self._slopes(local))
             factor = by_stretch @ scipy.sparse.diags_array(np.sqrt(slopes))
-            steps = (self.length / choices.stiffness(loads))[choices.ids]
-            forward = flow - steps * self._excess(choices, flow)
+            steps = (self.length / choices.stiffness(local))[choices.ids]
+            forward = flow - steps * (choices.differences @ local.costs)
             target, turns = _linearised(choices, flow, forward, factor, steps, most)
             flow = self._towards(choices, flow, target)
             growth = 10 if turns <= 3 else 3 if 2 * turns <= most else 1 if turns < most else 0.1
@@ -136,13 +125,19 @@ def _linearised(
 ) -> tuple[np.ndarray, int]:
     """The backward step if the Jacobian is `factor @ factor.T`, and the turns that it took."""
     primal = lambda dual: _projected(choices, forward - steps * (factor @ dual))
-    ascent = lambda dual: (primal(dual) - flow) @ factor - dual
-    slope = lambda dual, move, share: ascent(dual + share * move) @ move
+    transposed = factor.T  # SciPy would build it for each product
+    ascent = lambda dual, target: transposed @ (target - flow) - dual
+
+    def slope(dual: np.ndarray, move: np.ndarray, share: float) -> float:
+        there = dual + share * move
+        return ascent(there, primal(there)) @ move
+
     dual = np.zeros(factor.shape[1])
     for turn in range(most):
-        if np.linalg.norm(residual := ascent(dual)) <= _ACCURACY * np.linalg.norm(dual):
-            return primal(dual), turn
-        move = _solved(choices.ids, primal(dual) > 0, factor, steps, residual)
+        target = primal(dual)
+        if np.linalg.norm(residual := ascent(dual, target)) <= _ACCURACY * np.linalg.norm(dual):
+            return target, turn
+        move = _solved(choices.ids, target > 0, factor, steps, residual)
         dual += move * _reach(functools.partial(slope, dual, move))
     return primal(dual), most
 
