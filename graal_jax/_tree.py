@@ -16,6 +16,7 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from graal_jax._joined import Joined
 from graal_jax._node import PyTree
 
 add = optax.tree.add
@@ -150,13 +151,21 @@ def ratio(a: Any, b: Any, otherwise: Any = 0.0) -> Array:
 def noise(like: PyTree, seed: Any) -> PyTree:
     """Real entries spread evenly over (-1, 1): a hash of position and seed, so it needs no key."""
     leaves, structure = jax.tree.flatten(like)
-    out = []
-    for number, leaf in enumerate(leaves):
-        h = jnp.full(leaf.shape, jnp.asarray(seed).astype(np.uint32) * np.uint32(0x9E3779B9))
-        h += np.uint32((number + 1) * 0x7F4A7C15 % 2**32)
+    offset = lambda number: np.uint32((number + 1) * 0x7F4A7C15 % 2**32)
+
+    def positions(number: int, leaf: Array) -> Array:
+        if type(like) is Joined:  # the same as for its parts
+            each = (offset(i) + np.arange(n, dtype=np.uint32) for i, n in enumerate(like.sizes))
+            return jnp.asarray(np.concatenate(list(each)))
+        h = jnp.full(leaf.shape, offset(number))
         for axis in range(leaf.ndim):
             stride = np.uint32(math.prod(leaf.shape[axis + 1 :]) % 2**32)
             h += jax.lax.broadcasted_iota(np.uint32, leaf.shape, axis) * stride
+        return h
+
+    out = []
+    for number, leaf in enumerate(leaves):
+        h = positions(number, leaf) + jnp.asarray(seed).astype(np.uint32) * np.uint32(0x9E3779B9)
         for multiplier in (0x85EBCA6B, 0xC2B2AE35):  # the constants of MurmurHash3's mixer
             h = (h ^ (h >> 15)) * np.uint32(multiplier)
         out.append(((h >> 9).astype(real_dtype(leaf)) + 0.5) / 2**22 - 1)

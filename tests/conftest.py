@@ -1,5 +1,6 @@
 """The whole suite runs under JAX's strictest settings."""
 
+import gc
 import importlib.metadata
 import os
 import platform
@@ -63,7 +64,15 @@ def _leak_check(request):
         yield
 
 
+@pytest.fixture(autouse=True)
+def _short_collections():
+    """The check for leaks collects garbage again and again, so older objects are set aside."""
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
     yield
     jax.clear_caches()
+    gc.unfreeze()
+    gc.collect()

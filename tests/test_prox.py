@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.extend.core import Var
 from reference import onto_simplex
 
 import graal_jax as gj
@@ -145,3 +146,31 @@ def test_a_pytree_is_one_vector_unless_split_into_blocks():
 def test_bad_parameters(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def recomputed(jaxpr, args, shape, rng):
+    """Each reader of an array gets its own rounding of it, as it may from XLA's fused kernels."""
+    values = dict(zip(jaxpr.invars, args, strict=True))
+    read = lambda x: values[x] if isinstance(x, Var) else x.val
+    for eqn in jaxpr.eqns:
+        inputs = list(map(read, eqn.invars))
+        if eqn.primitive.name in ("jit", "custom_jvp_call"):
+            inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+            out = recomputed(inner.jaxpr, inputs, shape, rng)
+        else:
+            is_long = lambda x: np.shape(x) == shape and x.dtype == float
+            inputs = [x * rng.choice([1 - 4e-16, 1 + 4e-16]) if is_long(x) else x for x in inputs]
+            out = eqn.primitive.bind(*inputs, **eqn.params)
+            out = out if eqn.primitive.multiple_results else [out]
+        values.update(zip(eqn.outvars, out, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+@pytest.mark.parametrize("weights", [None, np.array([1, 2, 2, 0.5, 3])], ids=["even", "weighted"])
+def test_a_simplex_needs_no_entry_to_equal_itself(weights):
+    v, rng = np.array([0.7, 0.4, 0.4, 0.35, -1]), np.random.default_rng(0)
+    expected = by_cvxpy(CASES["simplex"][2], v, 1, np.ones(5) if weights is None else 1 / weights)
+    program = jax.make_jaxpr(lambda v, w: prox.simplex(2)._apply(v, 1.0, w))(v, weights).jaxpr
+    for _ in range(20):
+        (out,) = recomputed(program, jax.tree.leaves((v, weights)), v.shape, rng)
+        np.testing.assert_allclose(out, expected, atol=1e-6)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from graal_jax import _compile, _inputs, _sharding, _tree
+from graal_jax._joined import apart
 from graal_jax._leaves import Unknowns
 from graal_jax._node import (
     Conditions,
@@ -25,7 +26,7 @@ from graal_jax._node import (
     require_scalar,
     static,
 )
-from graal_jax._solve import derivative, loop
+from graal_jax._solve import derivative, joining, loop
 from graal_jax._solve import task as tasks
 from graal_jax._solve.form import Form
 from graal_jax._solve.loop import Options, State
@@ -127,7 +128,7 @@ def solve(
         fixed = lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x
         request, inputs = jax.tree.map(fixed, (request, inputs))
     is_alone = jax.default_backend() == "cpu" and (eager or not is_traced(inputs))
-    request = request._replace(is_alone=is_alone)
+    request = request._replace(is_alone=is_alone, may_join=joining.is_on_one_device(inputs))
     program, data = _compile.split(_solve, request, *inputs)
     if eager:
         sol = program(*_compile.preload(data))
@@ -149,6 +150,7 @@ class _Request(Node):
     history_length: int | None = static()
     progress: bool = static()
     is_alone: bool = static(default=False)
+    may_join: bool = static(default=False)
 
     def __post_init__(self) -> None:
         for name in ("tol", "rtol"):
@@ -213,18 +215,17 @@ def _solve(
         request.tol,
         request.rtol,
         jnp.asarray(request.max_steps).astype(jnp.int32),
-        None if record is None else lambda point: record(task.primal(point)),
+        None if record is None else lambda point: record(task.primal(apart(point))),
         request.history_length,
         request.progress,
         request.is_alone,
-        None if limits is None else lambda point, tol: limits.hold(given, point[0], tol),
+        request.may_join,
+        None if limits is None else lambda point, tol: limits.hold(given, apart(point)[0], tol),
     )
     with _inputs.full_precision():
-        begin = lambda: loop.begin(vi, solver, z0 if limits is None else limits.start(z0))
-        if state is not None:
-            _check_state(state, jax.eval_shape(begin))
-        driver = loop.Driver(vi, solver, options, state or begin(), resumed=state is not None)
-        end, history, closing_evals = driver.run(all_hold((vi.prox, task.solver, request)))
+        start = z0 if limits is None else limits.start(z0)
+        valid = all_hold((vi.prox, task.solver, request))
+        end, history, closing_evals = loop.run(vi, solver, options, start, state, valid)
         last, converged = end.state, end.status == int(Status.CONVERGED)
         point = _tree.where(converged, end.best.z, last.z)
         z = task.primal(point)
@@ -246,13 +247,4 @@ def _solve(
             _least_residual=end.best.residual,
             _narrowed=jnp.array(False),
             _advice=task.solver._advice(),
-        )
-
-
-def _check_state(state: State, expected: State) -> None:
-    layout = lambda s: (jax.tree.structure(s), [(x.shape, x.dtype) for x in jax.tree.leaves(s)])
-    if layout(state) != layout(expected):
-        raise ValueError(
-            "state must come from a solve with the same solver, and with a z0 of the same "
-            "structure, shapes and dtypes"
         )

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from graal_jax import _tree
+from graal_jax._joined import Joined, apart, joined_like
 from graal_jax._node import Node, PyTree
-from graal_jax._solve import explicit, records, tolerance, watch
+from graal_jax._solve import explicit, joining, records, tolerance, watch
 from graal_jax._solve.default import Default
 from graal_jax._solve.solution import History, Status
 from graal_jax._solve.stepping import Run, with_few_measures
@@ -48,6 +49,7 @@ class Options(NamedTuple):
     history_length: int | None
     progress: bool
     is_alone: bool  # one solve on a CPU, for which compiling takes longer than all its reviews
+    may_join: bool
     feasible: Callable[[PyTree, Array], Array] | None
 
 
@@ -74,7 +76,29 @@ def _point(vi: VI, solver: Solver, inner: Any) -> tolerance.Point:
     return tolerance.Point(inner.z, solver._euclidean(vi, inner.Fz), inner.step_size)
 
 
-def begin(vi: VI, solver: Solver, z0: PyTree) -> State:
+def run(
+    vi: VI, solver: Solver, options: Options, z0: PyTree, state: State | None, valid: Array
+) -> tuple[Carry, History | None, Array]:
+    """What `Driver.run` gives, from `state` if there is one and otherwise from `z0`."""
+    if options.may_join and solver._takes_joined() and joining.pays(z0):
+        vi, z0 = joining.joined(vi), Joined.of(z0)
+    if state is None:
+        return apart(Driver(vi, solver, options, _begin(vi, solver, z0), resumed=False).run(valid))
+    expected = jax.eval_shape(lambda: _begin(vi, solver, z0))
+    _check_state(state, jax.eval_shape(apart, expected))
+    return apart(Driver(vi, solver, options, joined_like(expected, state), resumed=True).run(valid))
+
+
+def _check_state(state: State, expected: State) -> None:
+    layout = lambda s: (jax.tree.structure(s), [(x.shape, x.dtype) for x in jax.tree.leaves(s)])
+    if layout(state) != layout(expected):
+        raise ValueError(
+            "state must come from a solve with the same solver, and with a z0 of the same "
+            "structure, shapes and dtypes"
+        )
+
+
+def _begin(vi: VI, solver: Solver, z0: PyTree) -> State:
     inner = solver._init(vi, z0)
     point = _point(vi, solver, inner)
     at = lambda step: tolerance.slope(vi, point._replace(step=step))
@@ -273,7 +297,7 @@ class Driver:
         drift = watch.drift(state.watch, self.solver._position(state.solver), point.z)
         levelled = watch.has_levelled(state.watch, measure, state.num_steps, state.num_probes)
         pace = tolerance.Pace(at_rest, levelled, drift)
-        confirm = lambda _: self.rule.confirm(
+        confirm = lambda _: self.confirm(
             point, _in_kernels(needed) if self.options.is_alone else needed, pace
         )
         verdict = _tree.when(needed, confirm, tolerance.unexamined(point))
@@ -283,6 +307,16 @@ class Driver:
             num_probes=state.num_probes + verdict.num_evals,
             retry=jnp.where(needed & ~verdict.passed, retry, state.retry),
         ), verdict
+
+    def confirm(
+        self, point: tolerance.Point, needed: Array, pace: tolerance.Pace
+    ) -> tolerance.Verdict:
+        """The test can join the arrays, also where the solver needs them apart."""
+        if not (self.options.may_join and joining.pays(point.z)):
+            return self.rule.confirm(point, needed, pace)
+        point = point._replace(z=Joined.of(point.z), Fz=Joined.of(point.Fz))
+        rule = self.rule._replace(vi=joining.joined(self.rule.vi))
+        return apart(rule.confirm(point, needed, pace._replace(drift=Joined.of(pace.drift))))
 
     def has_positive_tolerance(self) -> Array:
         given = [x for x in (self.options.tol, self.options.rtol) if x is not None]

@@ -141,6 +141,10 @@ class Solver(Node):
     def _finding(self, state: Any) -> Finding | None:
         return None
 
+    def _takes_joined(self) -> bool:
+        """Whether it takes the same steps on a point whose arrays are `Joined`."""
+        return False
+
     def _name(self) -> str:
         return type(self).__name__
 

@@ -205,6 +205,11 @@ def pool(prox: ProxFn | None, log_scale: PyTree) -> PyTree:
     return prox._pool(log_scale) if isinstance(prox, Prox) else _uniform(log_scale)
 
 
+def is_unpooled(log_scale: PyTree, pooled: PyTree) -> bool:
+    """Whether `pool` gave back the very arrays that it got."""
+    return all(a is b for a, b in zip(*map(jax.tree.leaves, (log_scale, pooled)), strict=True))
+
+
 def scaled(prox: ProxFn | None, v: PyTree, step: Array, scale: PyTree) -> PyTree:
     """`in_metric` for a diagonal `scale` whose logarithm has been through `pool`."""
     if isinstance(prox, Prox):

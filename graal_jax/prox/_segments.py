@@ -71,7 +71,7 @@ def onto_segments(v: Array, scale: Array, totals: Array, ids: Array) -> Array:
     largest = functools.partial(jax.ops.segment_max, segment_ids=ids, num_segments=len(totals))
     key = v / scale
     fixed, alone = lax.stop_gradient((key, key - totals[ids] / scale))
-    leading = jnp.where(alone == largest(alone)[ids], fixed, jnp.full_like(key, -np.inf))
-    key -= largest(leading)[ids]
+    top = largest(alone)[ids]
+    key -= largest(jnp.where(alone >= top, fixed, top))[ids]
     height = key - _levels(key, scale, totals, ids)[ids]
     return scale * jnp.where(height < 0, 0, height)

@@ -1,4 +1,8 @@
-"""Projections onto the simplex and the l1 ball, which both come down to one threshold."""
+"""Projections onto the simplex and the l1 ball, which both come down to one threshold.
+
+XLA may compute one array anew in each kernel that reads it, with other rounding. So nothing here
+may need an entry to equal itself.
+"""
 
 import functools
 import math
@@ -34,15 +38,20 @@ def _sums(support: Array, a: Array, b: Array, axes: Axes) -> tuple[Array, ...]:
 def _bound(support: Array, key: Array, scale: Array, total: Array, axes: Axes) -> Array:
     """The level at which the sum over `support` is `total`: a lower bound, exact for one subset."""
     mass, weight = _sums(support, key * scale, scale, axes)
-    return (mass - total) / weight
+    return _tree.ratio(mass - total, weight, np.inf)  # only a total of about zero has no support
+
+
+def _alone(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
+    """The highest level at which one entry would make up the total."""
+    return jnp.max(key - total / scale, axes, keepdims=True)
 
 
 def _by_pairs(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
-    """Try every entry as the least of the support, all at once."""
+    """An entry is in the support if the others stand above it by no more than the total."""
     others = lambda x: x[None].swapaxes(0, axes[0] + 1)
-    support = others(key) >= key[None]
-    all_keys, all_scales = (jnp.broadcast_to(others(x), support.shape) for x in (key, scale))
-    return jnp.max(_bound(support, all_keys, all_scales, total[None], (0,))[0], axes, keepdims=True)
+    above = jnp.where(others(key) > key[None], others(scale) * (others(key) - key[None]), 0)
+    support = jnp.sum(above, 0) <= total
+    return _bound(support, key, scale, total, axes)
 
 
 def _by_narrowing(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
@@ -54,7 +63,7 @@ def _by_narrowing(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
         level = jnp.minimum(_bound(support, key, scale, total, axes), highest)
         return jnp.maximum(level, carry[0]), jnp.any(level > carry[0])
 
-    start = (jnp.max(key - total / scale, axes, keepdims=True), jnp.array(True))
+    start = (_alone(key, scale, total, axes), jnp.array(True))
     return lax.while_loop(lambda carry: carry[1], narrow, start)[0]
 
 
@@ -70,44 +79,43 @@ def _by_sorting(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
     return jnp.max((mass - total) / weight, axes, keepdims=True)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _level(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
-    """Where `scale * max(key - level, 0)` sums to `total`."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+def _level(key: Array, scale: Array, total: Array, axes: Axes, is_even: bool) -> Array:
+    """Where `scale * max(key - level, 0)` sums to `total`. If `is_even`, the top key is zero."""
     if len(axes) == 1 and key.shape[axes[0]] <= _PAIRWISE:
         level = _by_pairs(key, scale, total, axes)
     else:
         on_cpu, on_device = (functools.partial(f, axes=axes) for f in (_by_narrowing, _by_sorting))
         level = lax.platform_dependent(key, scale, total, cpu=on_cpu, default=on_device)
     # Rounding must not lift the level above every key, which would leave no entry.
-    return jnp.minimum(level, jnp.max(key, axes, keepdims=True))
+    return jnp.minimum(level, 0 if is_even else jnp.max(key, axes, keepdims=True))
 
 
 @_level.defjvp
-def _level_jvp(axes: Axes, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _level_jvp(axes: Axes, is_even: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (key, scale, _), (dkey, dscale, dtotal) = primals, tangents
-    level = _level(*primals, axes)
+    level = _level(*primals, axes, is_even)
     over = lambda x: jnp.sum(jnp.where(key >= level, x, 0), axes, keepdims=True)
     return level, (over(scale * dkey + (key - level) * dscale) - dtotal) / over(scale)
 
 
-@functools.partial(jax.jit, static_argnums=3)  # traced once, though a solve uses it in many places
-def _onto_simplex(v: Array, scale: Array, total: Array, axes: Axes) -> Array:
+@functools.partial(jax.jit, static_argnames=("axes", "is_even"))  # traced once for its many uses
+def _onto_simplex(v: Array, scale: Array, total: Array, axes: Axes, is_even: bool) -> Array:
     # The projection ignores a shift, and without it large entries would swamp `total`. The key to
     # shift by is that of the entry which alone would make up the total at the highest level.
-    key = v / scale
-    alone = key - total / scale
-    leading = jnp.where(
-        alone == jnp.max(alone, axes, keepdims=True), key, jnp.full_like(key, -jnp.inf)
-    )
+    key = leading = v / scale
+    if not is_even:
+        top = _alone(key, scale, total, axes)
+        leading = jnp.where(key - total / scale >= top, key, top)
     key -= lax.stop_gradient(jnp.max(leading, axes, keepdims=True))
-    height = key - _level(key, scale, total, axes)
+    height = key - _level(key, scale, total, axes, is_even)
     return scale * jnp.where(height < 0, 0, height)
 
 
-def _onto_l1_ball(v: Array, scale: Array, radius: Array, axes: Axes) -> Array:
+def _onto_l1_ball(v: Array, scale: Array, radius: Array, axes: Axes, is_even: bool) -> Array:
     size = jnp.abs(v)
     inside = jnp.sum(size, axes, keepdims=True) <= radius
-    kept = _onto_simplex(size, scale, jnp.where(inside, 1, radius), axes)
+    kept = _onto_simplex(size, scale, jnp.where(inside, 1, radius), axes, is_even)
     return jnp.where(inside, v, _tree.times(kept, jnp.sign(v)))
 
 
@@ -120,7 +128,8 @@ class Simplex(Weighted):
 
     def _apply(self, v: PyTree, step: Array, scale: PyTree = None) -> PyTree:
         require_real(v, "simplex")
-        return along(_onto_simplex, v, scale, self.total, self.axis)
+        project = functools.partial(_onto_simplex, is_even=scale is None)
+        return along(project, v, scale, self.total, self.axis)
 
     def _polyhedron(self, z: PyTree) -> Polyhedron:
         return with_sums(orthant(_tree.flat(z)), *slices(z, self.total, self.axis))
@@ -166,7 +175,8 @@ class L1Ball(Weighted):
         yield not_negative("radius", self.radius)
 
     def _apply(self, v: PyTree, step: Array, scale: PyTree = None) -> PyTree:
-        return along(_onto_l1_ball, v, scale, self.radius, self.axis)
+        project = functools.partial(_onto_l1_ball, is_even=scale is None)
+        return along(project, v, scale, self.radius, self.axis)
 
     def _polyhedron(self, z: PyTree) -> Polyhedron:
         x, (labels, radii) = _tree.flat(z), slices(z, self.radius, self.axis)

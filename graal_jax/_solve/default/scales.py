@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax import _tree
+from graal_jax._joined import by_array
 from graal_jax._node import PyTree
 from graal_jax._solve.default.whole import Overall
 
@@ -44,7 +45,7 @@ class Scales(NamedTuple):
         )
         rooms = jax.tree.map(room, overall.slopes)
         return cls(
-            sizes=jax.tree.map(lambda x: _size(x, at_rest), z),
+            sizes=by_array(lambda x: _size(x, at_rest), z),
             accuracy=choose(_SINGLE, _DOUBLE),
             weight=jnp.where(at_rest, _WEIGHT_AT_REST, _tree.scalar(1, z)),
             spill=_tree.scale(choose(_SPILL_SINGLE, _SPILL_DOUBLE), rooms),

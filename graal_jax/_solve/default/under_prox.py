@@ -14,7 +14,7 @@ from graal_jax._node import PyTree
 from graal_jax._solve.default.scales import Scales, over
 from graal_jax._solve.tolerance import Point, probes
 from graal_jax._solvers.base import VI
-from graal_jax.prox._base import is_separable, pool, scaled
+from graal_jax.prox._base import is_separable, is_unpooled, pool, scaled
 
 _RUNG, _MOST_RUNGS = 32, 12  # between the step sizes tried on a prox that takes only one
 _PROBES = 6
@@ -35,7 +35,7 @@ def excess(vi: VI, point: Point, scales: Scales, allowed: PyTree) -> PyTree:
         steps = jax.tree.map(lambda log: jnp.exp(log + _tree.scalar(shift, log)), pooled)
         return _excess_at(vi, point, steps, scales, allowed)
 
-    if all(a is b for a, b in zip(*map(jax.tree.leaves, (own, pooled)), strict=True)):
+    if is_unpooled(own, pooled):
         return at(0.0)
     beyond = lambda x, y: _tree.largest(jax.tree.map(lambda a, b: jnp.maximum(a - b, 0), x, y))
     below = beyond(pooled, own)

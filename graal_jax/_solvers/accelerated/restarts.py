@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax import _tree
+from graal_jax._joined import apart, joined_like
 from graal_jax._node import PyTree
 from graal_jax._solvers.accelerated.space import Query, Sample, Space
 from graal_jax.prox._base import ProxFn, pool
@@ -66,12 +67,12 @@ def balance(space: Space, epoch: Epoch, z: PyTree, prox: ProxFn | None) -> PyTre
     A skew operator is unchanged if one block's step grows as the other's shrinks, so probes cannot
     find this ratio, though the speed depends on it.
     """
-    moves = jax.tree.leaves(space.down(_tree.sub(z, epoch.origin)))
+    moves = jax.tree.leaves(apart(space.down(_tree.sub(z, epoch.origin))))
     lengths = jnp.stack([_tree.scalar(_tree.norm(x), z) for x in moves])
     moved = lengths > 0
     logs = jnp.log(jnp.where(moved, lengths, 1))
     level = _tree.ratio(jnp.sum(logs), jnp.sum(moved.astype(logs.dtype)))
     logs = jnp.where(moved, 0.5 * jnp.clip(logs - level, -2, 2), 0)
-    leaves, structure = jax.tree.flatten(space.root)
+    leaves, structure = jax.tree.flatten(apart(space.root))
     filled = (jnp.full_like(x, log) for x, log in zip(leaves, logs, strict=True))
-    return pool(prox, jax.tree.unflatten(structure, filled))
+    return pool(prox, joined_like(space.root, jax.tree.unflatten(structure, filled)))

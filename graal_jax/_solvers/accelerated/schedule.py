@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from graal_jax import _tree
+from graal_jax._joined import apart
 from graal_jax._node import PyTree
 from graal_jax._solvers.accelerated import anderson, momentum, restarts, scaling
 from graal_jax._solvers.accelerated.space import Sample, Space
@@ -71,7 +72,7 @@ def _after_average(state: State, sample: Sample, prox: ProxFn | None) -> State:
         to = _tree.where(
             sample.merit < epoch.latest, sample, Sample(base.z, base.Fz, sample.residual, merit)
         )
-        if len(jax.tree.leaves(base.z)) == 1:
+        if len(jax.tree.leaves(apart(base.z))) == 1:
             return _disturb(state, to)
         logs = restarts.balance(Space(state.root), epoch, to.z, prox)
         return _disturb(state, to, _tree.scale(state.skew, logs))
