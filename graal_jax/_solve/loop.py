@@ -80,7 +80,7 @@ def run(
     vi: VI, solver: Solver, options: Options, z0: PyTree, state: State | None, valid: Array
 ) -> tuple[Carry, History | None, Array]:
     """What `Driver.run` gives, from `state` if there is one and otherwise from `z0`."""
-    if options.may_join and solver._takes_joined() and joining.pays(z0):
+    if options.may_join and joining.pays(z0) and solver._joins(len(jax.tree.leaves(z0))):
         vi, z0 = joining.joined(vi), Joined.of(z0)
     if state is None:
         return apart(Driver(vi, solver, options, _begin(vi, solver, z0), resumed=False).run(valid))

@@ -101,8 +101,9 @@ class AGRAAL(Solver):
         moved = _tree.some(jax.tree.map(jnp.not_equal, new.z, old.z))
         return jnp.where(moved, _tree.norm(element), 0)
 
-    def _takes_joined(self) -> bool:
-        return self.metric is None and self.inner is None
+    def _joins(self, arrays: int) -> bool:
+        """Its step is so short that with two, the copies can take longer than what they save."""
+        return arrays > 2 and self.metric is None and self.inner is None
 
     def _staged(self, z: PyTree) -> "AGRAAL":
         return self._replace(

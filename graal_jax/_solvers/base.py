@@ -141,8 +141,8 @@ class Solver(Node):
     def _finding(self, state: Any) -> Finding | None:
         return None
 
-    def _takes_joined(self) -> bool:
-        """Whether it takes the same steps on a point whose arrays are `Joined`."""
+    def _joins(self, arrays: int) -> bool:
+        """Whether so many small arrays are better `Joined`, which must not change its steps."""
         return False
 
     def _name(self) -> str:

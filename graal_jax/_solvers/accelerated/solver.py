@@ -109,7 +109,7 @@ class Accelerated(Solver):
     def _bound(self, vi: VI, old: State, new: State) -> Array:
         return jnp.where(jnp.isinf(new.merit), 0, _tree.norm(new.residual))
 
-    def _takes_joined(self) -> bool:
+    def _joins(self, arrays: int) -> bool:
         return True
 
     def _position(self, state: State) -> PyTree:
