@@ -159,7 +159,7 @@ class Driver:
             carry, history = self.advance(carry, history)
             return self.review(carry), history
 
-        running = lambda carry: carry.status == _RUNNING
+        running = records.uncounted(lambda carry: carry.status == _RUNNING)
         carry, history = records.while_loop(running, stretch, carry, self.empty_history(state.z))
         failed = (carry.status != int(Status.CONVERGED)) & self.resumed
         if self.resumed:

@@ -26,6 +26,15 @@ def _in_any_of_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool
     return in_any_instance(jnp.any(flags)), False
 
 
+def uncounted(going: Callable[[Any], Array]) -> Callable[[Any], Array]:
+    """The same condition for a long loop body, with a second input that XLA cannot see through.
+
+    XLA takes a lone input for a counter, and clones the body again and again to find the count.
+    """
+    yes = lax.optimization_barrier(jnp.array(True))
+    return lambda carry: going(carry) & yes
+
+
 def empty(entry: PyTree, length: int, z: PyTree) -> PyTree:
     def rows(x: Any) -> Array:
         dtype = x.dtype if jnp.issubdtype(x.dtype, jnp.inexact) else _tree.real_dtype(z)

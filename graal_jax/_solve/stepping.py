@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from graal_jax import _tree
-from graal_jax._solve.records import in_any_instance
+from graal_jax._solve.records import in_any_instance, uncounted
 
 _SLACK = 2  # by this factor the measure may fall faster than the bound, and no nomination be missed
 
@@ -50,7 +50,7 @@ def with_few_measures(
             return run, bound, in_any_instance(active & ~going(run))
 
         start = (last.run, last.bound, jnp.zeros_like(in_any_instance(active)))
-        run, bound, _ = lax.while_loop(lambda carry: ~carry[2], turn, start)
+        run, bound, _ = lax.while_loop(uncounted(lambda carry: ~carry[2]), turn, start)
         run = run._replace(measure=measure(run.solver))
         share = jnp.minimum(_tree.ratio(run.measure, bound, 1), 1) / _SLACK
         return _Gauged(run, bound, share)
