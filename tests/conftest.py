@@ -27,6 +27,7 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
+from jax._src import dispatch  # noqa: E402
 
 from graal_jax import _compile  # noqa: E402
 
@@ -34,6 +35,15 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_check_tracer_leaks", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Under the check for leaks, even `x + 1` outside `jit` would compile anew each time.
+if _eager := getattr(dispatch, "xla_primitive_callable", None):
+
+    def _kept(*args, **params):
+        with jax.check_tracer_leaks(False):
+            return _eager(*args, **params)
+
+    dispatch.xla_primitive_callable = _kept
 
 
 @pytest.fixture

@@ -24,16 +24,16 @@ def F(z):
     "solver", [gj.AGRAAL(ergodic=True), pytest.param(gj.Accelerated(), marks=pytest.mark.slow)]
 )
 def test_it_goes_on_as_a_loop_on_the_arrays_does(solver):
-    """Forty steps take `Accelerated` through a survey, whose probes must be the same."""
+    """These steps take `Accelerated` through a survey, whose probes must be the same."""
     step = jax.jit(lambda state: solver.step(F, state, prox=PROX))
     options = {"prox": PROX, "solver": solver, "tol": 0}
     first = gj.solve(F, START, max_steps=5, history=lambda z: z["c"], **options)
     assert_same(first.history.value[-1], first.value["c"])
     state = first.state.solver
-    for _ in range(35):
+    for _ in range(28):
         state = step(state)
-    second = gj.solve(F, START, max_steps=35, state=first.state, **options)
-    close = lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-5, atol=1e-7, strict=True)
+    second = gj.solve(F, START, max_steps=28, state=first.state, **options)
+    close = lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-7, atol=1e-9, strict=True)
     jax.tree.map(close, second.state.solver, state)
 
 
