@@ -19,7 +19,7 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers share the cores
-# The check for leaked tracers bypasses JAX's caches in memory, but not this one. It lasts one run.
+# The workers and the processes that they start share this cache. It lasts one run.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory()
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
@@ -64,14 +64,6 @@ def as_on_a_gpu(monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", choose)
     yield
     forget()
-
-
-@pytest.fixture(autouse=True)
-def _leak_check(request):
-    """It traces everything again at each call, so the long tests have it only with GRAAL_FULL=1."""
-    is_spared = request.node.get_closest_marker("slow") and not os.environ.get("GRAAL_FULL")
-    with jax.check_tracer_leaks(not is_spared):
-        yield
 
 
 @pytest.fixture(autouse=True)

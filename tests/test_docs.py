@@ -8,9 +8,11 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import jupyter_client
 import nbclient
 import nbformat
 import pytest
+from nbclient.util import run_sync
 
 import graal_jax as gj
 
@@ -41,9 +43,18 @@ def test_docstring(name, relaxed):
         assert doctest.DocTestRunner().run(EXAMPLES[name]).failed == 0
 
 
+@pytest.fixture(scope="module")
+def kernel():
+    """One for all notebooks, since starting it and importing take longer than some of them do."""
+    manager = jupyter_client.AsyncKernelManager()
+    yield manager
+    if manager.has_kernel:
+        run_sync(manager.shutdown_kernel)(now=True)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path, monkeypatch):
+def test_notebook(path, monkeypatch, kernel):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, 4)
     pictures = lambda: sum(
@@ -52,5 +63,9 @@ def test_notebook(path, monkeypatch):
         for out in cell.get("outputs", [])
     )
     stored = pictures()
-    nbclient.NotebookClient(notebook, timeout=300).execute()
+    afresh = 'import jax; jax.config.update("jax_enable_x64", False)\n%reset -f'
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(afresh))
+    client = nbclient.NotebookClient(notebook, kernel, timeout=300)
+    client.execute()
+    client.kc.stop_channels()
     assert pictures() == stored > 0
