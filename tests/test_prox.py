@@ -1,5 +1,7 @@
 """Each prox against CVXPY, in the Euclidean and in a diagonal metric."""
 
+import itertools
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -115,6 +117,17 @@ def test_simplex_with_ties_and_huge_entries(n):
     for v in (rng.normal(size=n), np.zeros(n), rng.integers(3, size=n) / 2, 1e17 * rng.random(n)):
         np.testing.assert_allclose(project(v), onto_simplex(v), atol=1e-14)
     assert np.isnan(project(np.full(n, np.nan))).all()
+
+
+@pytest.mark.parametrize("n", [100, 300, 1000])
+def test_many_small_entries_beside_a_large_one(n):
+    """In float32, each is right to about the last place of the total."""
+    rng, ids = np.random.default_rng(n), np.zeros(n, int)
+    for ours in (prox.simplex(), prox.simplex(segments=ids), prox.l1_ball()):
+        project = jax.jit(ours.__call__)
+        for top, spread in itertools.product((0.999, 0.99, 0.5), (0, 2e-6, 1e-4, 1e-2)):
+            v = np.float32(0.25 + np.r_[top, spread * rng.random(n - 1)])
+            np.testing.assert_allclose(project(v), onto_simplex(np.float64(v)), atol=2e-7, rtol=0)
 
 
 def test_a_pytree_is_one_vector_unless_split_into_blocks():

@@ -4,34 +4,19 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from graal_jax import _tree
-
-
-def _sums(a: Array, b: Array, ids: Array, count: int) -> Array:
-    """Of both arrays over each segment, in one pass."""
-    return jax.ops.segment_sum(jnp.stack([a, b], 1), ids, count).T
-
-
-def clear_of(level: Array) -> Array:
-    """An entry within rounding of the level is left out, or its weight could pin the level."""
-    return level + 8 * _tree.eps(level) * jnp.abs(level)
+from graal_jax.prox._michelot import narrowed
 
 
 def _by_narrowing(key: Array, scale: Array, totals: Array, ids: Array) -> Array:
-    """Michelot's method, in all segments at once."""
-
-    def narrow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        support = key >= clear_of(carry[0])[ids]
-        terms = jnp.where(support, scale * key, 0), jnp.where(support, scale, 0)
-        mass, weight = _sums(*terms, ids, len(totals))
-        level = _tree.ratio(mass - totals, weight, -np.inf)
-        return jnp.maximum(level, carry[0]), jnp.any(level > carry[0])
+    def sums(support: Array, a: Array, b: Array) -> tuple[Array, ...]:  # in one pass
+        terms = jnp.where(support[:, None], jnp.stack([a, b], 1), 0)
+        return tuple(jax.ops.segment_sum(terms, ids, len(totals)).T)
 
     start = jax.ops.segment_max(key - totals[ids] / scale, ids, len(totals))
-    return lax.while_loop(lambda carry: carry[1], narrow, (start, jnp.array(True)))[0]
+    return narrowed(key, scale, totals, start, sums, lambda x: x[ids])
 
 
 def _by_sorting(key: Array, scale: Array, totals: Array, ids: Array) -> Array:

@@ -17,8 +17,9 @@ from graal_jax import _tree
 from graal_jax._inputs import lists_to_arrays
 from graal_jax._node import Conditions, PyTree, not_negative, static
 from graal_jax.prox._base import ProxFn, Weighted, require_real
+from graal_jax.prox._michelot import narrowed
 from graal_jax.prox._polyhedra import Polyhedron, orthant, slacks, together, with_sums
-from graal_jax.prox._segments import clear_of, onto_segments
+from graal_jax.prox._segments import onto_segments
 from graal_jax.prox._slices import Axes, along, slices
 
 _PAIRWISE, _PAIRWISE_ON_DEVICE = 16, 128
@@ -55,16 +56,8 @@ def _by_pairs(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
 
 
 def _by_narrowing(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
-    """Michelot's method. It takes a few passes, where a sort would be slow on a CPU."""
-    highest = jnp.max(key, axes, keepdims=True)
-
-    def narrow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        support = key >= jnp.minimum(clear_of(carry[0]), highest)
-        level = jnp.minimum(_bound(support, key, scale, total, axes), highest)
-        return jnp.maximum(level, carry[0]), jnp.any(level > carry[0])
-
-    start = (_alone(key, scale, total, axes), jnp.array(True))
-    return lax.while_loop(lambda carry: carry[1], narrow, start)[0]
+    sums = functools.partial(_sums, axes=axes)
+    return narrowed(key, scale, total, _alone(key, scale, total, axes), sums, lambda x: x)
 
 
 def _by_sorting(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
