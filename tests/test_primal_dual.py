@@ -7,6 +7,7 @@ import cvxpy
 import jax
 import jax.numpy as jnp
 import numpy as np
+import planted
 import pytest
 import scipy.optimize
 
@@ -107,6 +108,16 @@ def test_a_barrier_is_not_unbounded():
     options = {"prox": gj.prox.box(1e-9, np.inf), "inequalities": lambda x: x[0] - 2 * x[1]}
     sol = gj.minimize(lambda x: sum(x - jnp.log(x)), np.zeros(3, "f4"), solver=SOLVER, **options)
     assert np.allclose(sol.value, 1, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_set_given_by_its_conjugate_is_not_lost_from_afar():
+    case = ("program", "conjugate")
+    solve = jax.jit(lambda p: planted.solve(*case, p, solver=SOLVER, max_steps=20_000))
+    rng = np.random.default_rng(0)
+    for data, solution, _ in (planted.draw(rng, *case, 0) for _ in range(30)):
+        sol, z = solve(data)
+        assert sol.converged and np.allclose(z, solution, atol=1e-6)
 
 
 def value_of(A):

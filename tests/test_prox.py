@@ -130,6 +130,14 @@ def test_many_small_entries_beside_a_large_one(n):
             np.testing.assert_allclose(project(v), onto_simplex(np.float64(v)), atol=2e-7, rtol=0)
 
 
+@pytest.mark.filterwarnings("ignore::graal_jax.ConvergenceWarning")
+def test_a_conjugate_that_rounds_to_zero_is_no_solution():
+    options = {"prox": prox.conjugate(prox.l1(1.0)), "tol": 1e-3, "max_steps": 200}
+    for c in np.float32([1e3, 1e9, 1e12]):
+        sol = gj.solve(lambda z, c: z - c, np.zeros(2, "f4"), (c,), **options)
+        assert np.allclose(sol.value, 1, atol=1e-3) if sol.converged else c > 1e3
+
+
 def test_a_pytree_is_one_vector_unless_split_into_blocks():
     v = {"a": jnp.array([3.0]), "b": (jnp.array(4.0), jnp.zeros(0))}
     np.testing.assert_allclose(prox.l2_ball(1)(v, 1.0)["a"], 0.6)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
 
@@ -120,6 +121,14 @@ class Conjugate(Prox):
     def _penalty(self, z: PyTree) -> Array:
         return zero_if_least(self, z)
 
+    def _residual(self, z: PyTree, push: PyTree, step: Array) -> PyTree:
+        """A long push can round the prox to zero. What a far shorter one shows is no less true."""
+        eps = _tree.eps(z)
+        long, short = (Prox._residual(self, z, _tree.scale(a, push), a * step) for a in (1, eps))
+        noise = 8 * eps * (_tree.largest(z) + eps * _tree.largest(push))
+        shows = lambda a, b: jnp.abs(b) > jnp.maximum(jnp.abs(a), _tree.scalar(noise, b))
+        return jax.tree.map(lambda a, b: jnp.where(shows(a, b), b, a), long, short)
+
     def _moreau(self, dual: Callable[..., PyTree], v: PyTree, step: Array, scale: PyTree) -> PyTree:
         inverse = jax.tree.map(lambda s: 1 / s, scale)
         u = _tree.scale(1 / step, _tree.multiply(inverse, v))
@@ -164,7 +173,8 @@ def blocks(proxes: PyTree) -> ProxFn:
 def conjugate(prox: ProxFn) -> ProxFn:
     """Prox of the convex conjugate of g, given that of g.
 
-    By Moreau's identity it is `v - step * prox(v / step, 1 / step)`.
+    By Moreau's identity it is `v - step * prox(v / step, 1 / step)`, so its error is the last
+    place of v. Where v is huge beside the result, prefer a prox that gives that directly.
     """
     if not callable(prox):
         raise TypeError(f"prox must be a function prox(v, step), got {type(prox).__name__}")

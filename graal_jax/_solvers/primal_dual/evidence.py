@@ -23,6 +23,7 @@ _EXACT = (1e-5, 1e-10)  # the relative change in A that may be needed to make a 
 _RADIUS = (1e6, 1e9)  # times a block's natural size, within which no solution can lie
 _FAR = (1e25, 1e100)
 _MARGIN = (1e-3, 1e-8)  # the least gain, relative to its terms
+_NEAR = 1e3  # times a block's natural size
 
 
 def _for(z: PyTree, values: tuple[float, float]) -> float:
@@ -86,8 +87,15 @@ def _gains(
     allowance = _for(origin, _MARGIN) * (terms + length * size)
     t = radius * size * _tree.ratio(radius * size, 2 * allowance)
     steps = jax.tree.map(jnp.reciprocal, scales.coupling)
-    aim = _tree.add_scaled(origin[other], t, _tree.multiply(steps[other], slope))
-    best = _tree.sub(vi.into_domain(with_part(origin, other, aim), steps)[other], origin[other])
-    added = number(_tree.inner(slope, best))
-    doubt = _for(origin, _MARGIN) * number(_tree.inner(absolute(slope), absolute(best)))
-    return (length > 0) & (work + rise + jnp.abs(added) + doubt + allowance < 0)
+
+    def most_added(t: Array) -> Array:
+        aim = _tree.add_scaled(origin[other], t, _tree.multiply(steps[other], slope))
+        best = _tree.sub(vi.into_domain(with_part(origin, other, aim), steps)[other], origin[other])
+        doubt = _for(origin, _MARGIN) * number(_tree.inner(absolute(slope), absolute(best)))
+        return jnp.abs(number(_tree.inner(slope, best))) + doubt
+
+    # From so far, a prox by Moreau's identity loses a bounded set in rounding, so look near too.
+    steepness = scaling.sizes(scales, with_part(_tree.zeros_like(origin), other, slope), -1)[other]
+    near = jnp.minimum(_tree.ratio(_NEAR * size, steepness), t)
+    added = jnp.max(jax.lax.map(most_added, jnp.stack([t, near])))
+    return (length > 0) & (work + rise + added + allowance < 0)
