@@ -12,7 +12,7 @@ import graal_jax as gj
 from bench import report, suite, suite_problems
 from bench.measure import TOL
 from graal_jax import _compile
-from graal_jax._solvers.accelerated import restarts, scaling, solver
+from graal_jax._solvers.accelerated import anderson, restarts, scaling, solver
 
 BUDGET = 50_000
 _correction, _kind = scaling.correction, scaling.kind
@@ -23,6 +23,10 @@ def _no_correction(*args: Any) -> Any:
     return logs, 0 * size, factor
 
 
+def _no_extrapolation(state: Any, sample: Any) -> Any:
+    return state, jnp.array(True), anderson.no_pair(state.basis)
+
+
 WITHOUT = {
     "diagonal scaling": (scaling, "correction", _no_correction),
     "restarts and balancing": (restarts, "look_due", lambda epoch: jnp.array(False)),
@@ -31,13 +35,14 @@ WITHOUT = {
         "balance",
         lambda space, *_: jax.tree.map(jnp.zeros_like, space.root),
     ),
-    "Anderson": (solver, "_extrapolate", lambda space, state, sample: (state, jnp.array(True))),
+    "Anderson": (solver, "_extrapolate", _no_extrapolation),
     "momentum": (scaling, "kind", lambda survey: (jnp.array(False), _kind(survey)[1])),
 }
 
 
 def evaluations(makers: dict[str, Any], patch: Any) -> dict[str, float]:
     _compile._programs.clear()
+    jax.clear_caches()  # the pieces are traced once
     solve = lambda problem: problem.solve(solver=gj.Accelerated(), tol=TOL, max_steps=BUDGET)
     with mock.patch.object(*patch) if patch else contextlib.nullcontext():
         return {
