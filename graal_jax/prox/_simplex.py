@@ -36,12 +36,6 @@ def _sums(support: Array, a: Array, b: Array, axes: Axes) -> tuple[Array, ...]:
     return tuple(jnp.expand_dims(x, axes) for x in both)
 
 
-def _bound(support: Array, key: Array, scale: Array, total: Array, axes: Axes) -> Array:
-    """The level at which the sum over `support` is `total`: a lower bound, exact for one subset."""
-    mass, weight = _sums(support, key * scale, scale, axes)
-    return _tree.ratio(mass - total, weight, np.inf)  # only a total of about zero has no support
-
-
 def _alone(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
     """The highest level at which one entry would make up the total."""
     return jnp.max(key - total / scale, axes, keepdims=True)
@@ -51,8 +45,8 @@ def _by_pairs(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
     """An entry is in the support if the others stand above it by no more than the total."""
     others = lambda x: x[None].swapaxes(0, axes[0] + 1)
     above = jnp.where(others(key) > key[None], others(scale) * (others(key) - key[None]), 0)
-    support = jnp.sum(above, 0) <= total
-    return _bound(support, key, scale, total, axes)
+    mass, weight = _sums(jnp.sum(above, 0) <= total, key * scale, scale, axes)
+    return _tree.ratio(mass - total, weight, np.inf)  # only a total of about zero has no support
 
 
 def _by_narrowing(key: Array, scale: Array, total: Array, axes: Axes) -> Array:

@@ -75,10 +75,8 @@ class FirstOrder:
 
     def improved(self, choices: Choices, failures: int) -> np.ndarray:
         self.room = room = self.room.holding(choices.differences, len(choices.trips))
-        units, ids = (
-            choices.stiffness(choices.around(choices.flow, self.weights)) ** -0.5,
-            choices.ids,
-        )
+        local = choices.around(choices.flow, self.weights)
+        units, ids = choices.stiffness(local) ** -0.5, choices.ids
         differences = scipy.sparse.diags_array(units[ids]) @ choices.differences
         # The padding is one more simplex, of total zero.
         totals = _padded(choices.totals / units, room.paths // 2 + 1)
