@@ -22,7 +22,7 @@ _SPILL_SINGLE, _SPILL_DOUBLE = (2.5e-7, 5e-7), (1e-10, 3e-9)
 _ZERO_AT_REST = 1e-6
 # A magnitude above this may stand for infinity, so it lends no more than this to entries near zero.
 _ORDINARY = 1e6
-RADIAL = 4
+RADIAL = 4  # the turn of the last ordinary probe
 _SLOPE_NOISE = 4  # a factor, for slopes from so few probes
 _WEIGHT_AT_REST = 4  # probes are this much shorter and count as much more, so that rounding passes
 

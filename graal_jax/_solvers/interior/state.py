@@ -51,7 +51,7 @@ class InteriorState(SolverState):
     left: Array  # steps to the end of its stretch
     at_rest: Array
     no_solution: Array
-    is_gaining: Array
+    is_gaining: Array  # or in doubt: either way, the default test waits for the next step
     signature: Array  # of g, to notice a new one in a continued solve
 
     @property

@@ -79,20 +79,14 @@ class Stepper:
             offset = jnp.where(is_dropped, attempt.iterate.force - G, 0)
         G += offset
 
-        # On a face, the variables that G presses against a bound are held there.
         way = path.Path(model, attempt.iterate, G, attempt.pull, attempt.size, self.is_affine)
-        pressed = jnp.where(w - model.lower <= G, -1, (w - model.upper >= G).astype(jnp.int8))
-        held = jnp.where(on_face, pressed != 0, way.fixed)
-        to_face = jnp.where(held, jnp.where(pressed < 0, model.lower, model.upper) - w, -G)
-        diagonal, zero = jnp.where(on_face, 0, way.diagonal), jnp.zeros_like(attempt.iterate.dual)
-        solve = model.factorise(held, diagonal, shifted=on_face | (attempt.pull == 0))
-        dw = solve(jnp.where(on_face, to_face, way.force(zero)))
-        predictor = way.direction(dw, zero)
-        sides = jnp.where(on_face, pressed, way.sides(predictor))
+        solve, predictor, sides = _predict(way, w, G, on_face)
         forces, first = totals([here.G, state.origin.G])
         is_tame = forces < _tree.inf_where(attempt.number <= 1, _WILD * first)
         is_wild = launching & ~is_tame
-        landing = Landing(form, model, state.origin, here, dw, sides, on_face, self.is_affine)
+        landing = Landing(
+            form, model, state.origin, here, predictor.w, sides, on_face, self.is_affine
+        )
         best, review = self._land(state, landing, solve, is_wild)
 
         now = way.merit(attempt.iterate, way.G)
@@ -119,12 +113,7 @@ class Stepper:
         is_feasible = self._is_feasible(model, here) if self.vi.has_multipliers else jnp.array(True)
         state = self._conclude(state, found, is_feasible, schedule.has_sought_in_vain(attempt))
         new = schedule.advance(state, review, outcome.length, found.holds, self.is_affine)
-        if self.is_affine:
-            return new
-        retreats = is_wild & (attempt.size > _tree.eps(w) * state.reach)
-        number = jnp.where(retreats, attempt.number, new.attempt.number)
-        phase = jnp.where(retreats, RETREAT, new.phase)
-        return new._replace(phase=phase, attempt=new.attempt._replace(number=number))
+        return new if self.is_affine else _retreated(state, new, is_wild)
 
     def _launched(self, attempt: Attempt, model: Model, here: Sample) -> Attempt:
         push = (attempt.launch - attempt.base) / model.scaling.columns
@@ -193,3 +182,28 @@ class Stepper:
             left=state.left - 1,
             phase=jnp.where(state.left > 1, jnp.int32(FALLBACK), RELAUNCH),
         )
+
+
+def _predict(
+    way: path.Path, w: Array, G: Array, on_face: Array
+) -> tuple[Factors, path.Iterate, Array]:
+    """The step's one factorisation, Newton's step by it, and the bounds that look active.
+
+    On a face, the variables that G presses against a bound are held there.
+    """
+    model = way.model
+    pressed = jnp.where(w - model.lower <= G, -1, (w - model.upper >= G).astype(jnp.int8))
+    held = jnp.where(on_face, pressed != 0, way.fixed)
+    to_face = jnp.where(held, jnp.where(pressed < 0, model.lower, model.upper) - w, -G)
+    diagonal, zero = jnp.where(on_face, 0, way.diagonal), jnp.zeros_like(way.at.dual)
+    solve = model.factorise(held, diagonal, shifted=on_face | (way.pull == 0))
+    predictor = way.direction(solve(jnp.where(on_face, to_face, way.force(zero))), zero)
+    return solve, predictor, jnp.where(on_face, pressed, way.sides(predictor))
+
+
+def _retreated(old: State, new: State, is_wild: Array) -> State:
+    """A wild start is tried again nearer to its base, as the same attempt."""
+    retreats = is_wild & (old.attempt.size > _tree.eps(old.w) * old.reach)
+    number = jnp.where(retreats, old.attempt.number, new.attempt.number)
+    phase = jnp.where(retreats, RETREAT, new.phase)
+    return new._replace(phase=phase, attempt=new.attempt._replace(number=number))
