@@ -42,6 +42,26 @@ def check_one_large_problem(solver, prox, expected, axis_type=AxisType.Auto):
     assert reduced and max(math.prod(map(int, filter(None, s.split(",")))) for s in reduced) <= 20
 
 
+def check_training(axis_type, prox, expected):
+    mesh = jax.make_mesh((2, 2), ("a", "b"), (axis_type,) * 2)
+    split = NamedSharding(mesh, PartitionSpec("a", "b"))
+    z, *data = jax.device_put([x.reshape(64, 64) for x in (np.zeros(N), scales, target)], split)
+    opt = gj.optim.stochastic_agraal(prox)
+
+    def step(z, state, *data):
+        updates, state = opt.update(F(z, *data), state, z)
+        return z + updates, state
+
+    with jax.set_mesh(mesh):
+        state, step = opt.init(z), jax.jit(step, donate_argnums=(0, 1))
+        for _ in range(600):
+            z, state = jax.block_until_ready(step(z, state, *data))
+        text = step.lower(z, state, *data).compile().as_text()
+    assert all(x.sharding.is_equivalent_to(split, 2) for x in jax.tree.leaves(state) if x.ndim)
+    assert not re.search("all-gather|all-to-all|collective-permute", text)
+    np.testing.assert_allclose(np.ravel(np.asarray(state.average)), expected, atol=1e-3)
+
+
 def check_two_blocks():
     split = NamedSharding(jax.make_mesh((4,), ("z",)), PartitionSpec("z"))
     zero, *data = jax.device_put((np.zeros(N), scales, target), split)
@@ -116,6 +136,9 @@ if __name__ == "__main__":
                 solver, gj.prox.box(0, 9), np.maximum(target, 0), AxisType.Explicit
             )
         check_two_blocks()
+    check_training(AxisType.Auto, None, target)
+    check_training(AxisType.Explicit, gj.prox.nonnegative(), np.maximum(target, 0))
+    check_training(AxisType.Explicit, lambda v, _: jnp.maximum(v, 0), np.maximum(target, 0))
         check_batch(7)
         check_sharded_data()
     else:

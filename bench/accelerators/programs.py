@@ -77,6 +77,21 @@ _SPECTRAL = {"psd_cone": gj.prox.psd_cone(), "nuclear_norm": gj.prox.nuclear_nor
 assert {*PROXES, *_SPECTRAL} == set(gj.prox.__all__)
 
 
+def _training(prox: Any) -> Callable[..., Any]:
+    def run(A: jax.Array) -> Any:
+        opt = gj.optim.stochastic_agraal(prox)
+
+        def step(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            z, state = carry
+            updates, state = opt.update(A @ z - 1, state, z)
+            return z + updates, state
+
+        going = lambda carry: (carry[1].steps < 1000) & (carry[1].skipped == 0)
+        return jax.lax.while_loop(going, step, (A[0], opt.init(A[0])))[1].average
+
+    return run
+
+
 def everything() -> dict[str, tuple[Program, int | None]]:
     """Every solver, form and prox, with the most decisions that its step may have."""
     z, data = jnp.zeros(_N), (_shape(_N, _N),)
@@ -110,6 +125,8 @@ def everything() -> dict[str, tuple[Program, int | None]]:
             lambda x, A: jnp.cosh(x).sum(), z, (A,), **options
         )
         found[f"{name}, PrimalDual"] = solve, 1
+    found["training"] = _training(None), 0
+    found["training on a simplex"] = _training(PROXES["simplex"]), 0
     segments = gj.prox.simplex(segments=np.sqrt(np.arange(_N)).astype(int))
     found["simplices of many lengths"] = affine(prox=segments), 0
     for name, prox in _SPECTRAL.items():

@@ -6,7 +6,7 @@ from typing import Any
 
 from bench.accelerators import hlo, targets
 
-_FEW = ("simplex", "Accelerated")
+_FEW = ("simplex", "Accelerated", "training on a simplex")
 _SHARDED = ("AGRAAL", "Accelerated", "PrimalDual")
 _OF_THE_DATA = 0.05  # the least share of the arguments' bytes, for an array that counts as data
 

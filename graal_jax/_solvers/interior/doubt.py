@@ -12,7 +12,7 @@ from graal_jax import _tree
 from graal_jax._solvers.interior.box_form import BoxForm, Sample
 from graal_jax._solvers.interior.model import Factors, Model
 from graal_jax._solvers.interior.scaling import Scaling
-from graal_jax._solvers.interior.totals import totals
+from graal_jax._solvers.totals import totals
 
 _PASSABLE_SINGLE, _PASSABLE_DOUBLE = 2e-3, 1e-6  # well above the default test's accuracy
 _SETTLED = 0.4  # a power of eps: the relative length of a step that leads nowhere

@@ -15,7 +15,7 @@ from jax import Array, lax
 from graal_jax import _tree
 from graal_jax._solvers.interior.box_form import BoxForm, Sample
 from graal_jax._solvers.interior.model import Model
-from graal_jax._solvers.interior.totals import totals
+from graal_jax._solvers.totals import totals
 
 _CUTS = (0.25, 0.5, 0.75)  # a step is tried without its entries below each of these powers of eps
 _COARSE_CUTS = (0.3, 0.03)  # and first below these, so that a conflict names few constraints
@@ -70,9 +70,11 @@ class Evidence(NamedTuple):
 
     def examine(self, step: Array, needed: Array) -> Proof:
         """Whether `step` shows that there is no solution."""
-        form, steps = self.form, [self._unblocked(step)]
-        if self.is_affine:
-            steps.insert(0, self._polished(steps[0]))
+        form, d = self.form, self._unblocked(step)
+        steps = [d]
+        if self.is_affine:  # a trace of an idle row would be named as part of a conflict
+            is_trace = self._is_idle() & ~form.is_primal & (jnp.abs(d) < _NEARLY**2)
+            steps = [self._polished(d), jnp.where(is_trace, 0, d)]
         parts = [~form.is_primal] * form.vi.has_multipliers + [np.ones_like(form.is_primal)]
         cuts = [*_COARSE_CUTS, *(_tree.eps(step) ** power for power in _CUTS)]
         # A conflict between the constraints comes first, and the fewer of them the better.
@@ -99,6 +101,9 @@ class Evidence(NamedTuple):
         step = jnp.where(self.form.is_pressed(-step), 0, step)
         return _tree.ratio(step, _tree.largest(step))
 
+    def _is_idle(self) -> Array:
+        return jnp.abs(self.model.scaled(self.origin)[1]) > self.model.size
+
     def _slope(self, d: Array) -> Array:
         """Of the work along d. A constraint without a limit blocks nothing."""
         return jnp.where(self.form.vi.void(self.here.G), 0, d @ self.model.matrix)
@@ -108,8 +113,7 @@ class Evidence(NamedTuple):
         model, slope = self.model, self._slope(d)
         is_near = _tree.largest(jnp.where(self.form.is_pressed(-slope), 0, slope)) < _NEARLY
         held = jnp.abs(slope) > jnp.maximum(jnp.abs(d), _NEARLY**2)
-        is_idle = jnp.abs(model.scaled(self.origin)[1]) > model.size
-        held |= is_idle | (model.lower >= model.upper)
+        held |= self._is_idle() | (model.lower >= model.upper)
 
         def project(d: Array) -> Array:  # the shifted inverse magnifies only the null space
             return self._unblocked(model.solve_on_face(held, jnp.where(held, 0, model.peaks * d)))

@@ -10,7 +10,7 @@ from graal_jax._solvers.interior.box_form import BoxForm, Sample
 from graal_jax._solvers.interior.model import Model, shift
 from graal_jax._solvers.interior.scaling import Scaling
 from graal_jax._solvers.interior.schedule import NEWTON_GAIN, Review
-from graal_jax._solvers.interior.totals import totals
+from graal_jax._solvers.totals import totals
 
 _ROUNDING = 2  # units in the last place of the terms of a row
 _NOISE = 16  # times the error that the shift leaves in a step

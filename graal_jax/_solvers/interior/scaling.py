@@ -11,7 +11,7 @@ from graal_jax._solvers.base import MOST_ALONE
 from graal_jax._solvers.equilibration import ruiz
 from graal_jax._solvers.interior import idle
 from graal_jax._solvers.interior.box_form import BoxForm, Sample
-from graal_jax._solvers.interior.totals import totals
+from graal_jax._solvers.totals import totals
 
 _MOST_ROUNDS = 20
 _EVEN = 2  # the factor by which the largest entry of a row or column may differ from 1

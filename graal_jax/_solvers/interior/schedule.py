@@ -16,7 +16,7 @@ from graal_jax import _tree
 from graal_jax._solvers.interior.launch import PUSHES
 from graal_jax._solvers.interior.path import Outcome
 from graal_jax._solvers.interior.state import FACE, FALLBACK, PATH, RELAUNCH, Attempt, InteriorState
-from graal_jax._solvers.interior.totals import totals
+from graal_jax._solvers.totals import totals
 
 NEWTON_GAIN, _FAST_GAIN = 0.5, 0.03
 _WORTH_ANOTHER_TRY = 0.1  # of the merit at which Newton's step last failed

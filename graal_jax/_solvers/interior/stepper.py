@@ -24,8 +24,8 @@ from graal_jax._solvers.interior.state import (
     Attempt,
     InteriorState,
 )
-from graal_jax._solvers.interior.totals import totals
 from graal_jax._solvers.jacobian import Jacobian
+from graal_jax._solvers.totals import totals
 
 _FEASIBLE_SINGLE, _FEASIBLE_DOUBLE = 1e-4, 1e-8  # relative to the size of the problem
 # A start retreats if G is not finite there. So does a later one where G is this many times its

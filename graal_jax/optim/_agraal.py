@@ -16,14 +16,8 @@ from graal_jax._solvers import first_step
 from graal_jax._solvers.agraal import AGRAAL, AGRAALState, Iteration
 from graal_jax._solvers.base import VI
 from graal_jax._solvers.metric import Euclidean
-from graal_jax.prox._base import ProxFn, is_function
-
-__all__ = ["agraal"]
-
-
-def __dir__() -> list[str]:
-    return __all__
-
+from graal_jax.optim import _arguments
+from graal_jax.prox._base import ProxFn
 
 # The state is made of named tuples, as optax's own are, since `flax.serialization` knows no other
 # classes. These two have the fields of `AGRAALState` and `first_step.Search`.
@@ -92,10 +86,10 @@ def agraal(
 ) -> optax.GradientTransformationExtraArgs:
     """aGRAAL for a training loop, with the step code and the iterates of `solve`.
 
-    Call `update(grads, state, params, grad_fn=None)`. The theory covers exact gradients only. With
-    minibatches, pass `grad_fn`, which maps parameters to gradients on the current batch: the step
-    size then compares two gradients of one batch, at the cost of a second gradient. Without it the
-    noise drives the step size to zero, which sets `state.collapsed` and, outside `jit`, warns.
+    Call `update(grads, state, params, grad_fn=None)`. It is for exact gradients: **with
+    minibatches, use `stochastic_agraal`.** Their noise drives this step size to zero, which sets
+    `state.collapsed` and, outside `jit`, warns. With `grad_fn`, which maps parameters to gradients
+    on the current batch, the step size compares two gradients of one batch and does not collapse.
 
     With neither `init_step` nor `grad_fn`, the first update (rarely up to six) is a short trial
     that finds the first step size. The iterates of `solve` follow it.
@@ -118,11 +112,7 @@ def agraal(
     >>> round(float(params["x"]), 3), round(float(params["y"]), 3)
     (1.0, 2.0)
     """
-    if prox is not None and not callable(prox):
-        raise TypeError(
-            f"prox must be a function prox(v, step), got {type(prox).__name__}. There is no "
-            "learning rate; under optax.inject_hyperparams, pass static_args=('prox',)."
-        )
+    _arguments.check_prox(prox)
     solver = AGRAAL(phi, init_step, max_step, delta, metric, inner, ergodic, metric_prox)
 
     optimizer = _Optimizer(solver, prox, maximize)
@@ -152,15 +142,11 @@ class _Optimizer:
         grad_fn: Callable[[PyTree], PyTree] | None = None,
         **unused: Any,
     ) -> tuple[PyTree, _State]:
-        if params is None:
-            raise ValueError("aGRAAL needs the parameters: call update(grads, state, params)")
-        if not jax.tree.leaves(grads):
+        z = _arguments.trained(grads, params)
+        if not jax.tree.leaves(z):
             return grads, state
-        # Equinox leaves None in the gradient wherever the model has no array.
-        trained = lambda g, p: None if g is None else p
-        z = jax.tree.map(trained, grads, params, is_leaf=lambda g: g is None)
         z = _inputs.as_point(z, "params")
-        operator = self.operator(z)
+        operator = _arguments.operator(self.maximize, z)
         vi = None if grad_fn is None else VI(lambda z: operator(grad_fn(z)), (), self.prox)
         with _inputs.full_precision():
             iteration = Iteration.of(self.solver, self.prox, z)
@@ -170,15 +156,6 @@ class _Optimizer:
         valid = all_hold((self.solver, self.prox))
         updates = _tree.where(valid, updates, optax.tree.full_like(updates, jnp.nan))
         return updates, _monitor(state, new, search)
-
-    def operator(self, z: PyTree) -> Callable[[PyTree], PyTree]:
-        """From a gradient to F, which has the other sign for the parameters that ascend."""
-        mask = self.maximize(z) if is_function(self.maximize) else self.maximize
-        ascends = _inputs.broadcast_prefix(mask, z, "maximize")
-        signed = lambda up, g: jnp.where(up, -g, g)
-        return lambda grads: jax.tree.map(
-            signed, ascends, _inputs.conform(grads, z, "the gradient")
-        )
 
 
 def _begin(iteration: Iteration, z: PyTree, Fz: PyTree, step: Array) -> AGRAALState:
@@ -237,7 +214,7 @@ def _monitor(old: _State, new: AGRAALState, search: first_step.Search) -> _State
     if not is_traced((collapsed, old.collapsed)) and collapsed and not old.collapsed:
         warnings.warn(
             "aGRAAL's step size has collapsed while the gradient is still large. If the gradients "
-            "come from minibatches, pass grad_fn to update().",
+            "come from minibatches, use gj.optim.stochastic_agraal, or pass grad_fn to update().",
             RuntimeWarning,
             stacklevel=3,
         )

@@ -1,4 +1,4 @@
-"""Several reductions of short vectors at once: each kernel costs compile time."""
+"""Several reductions along the last axis in one kernel, since each costs compile time."""
 
 from collections.abc import Sequence
 
@@ -13,4 +13,4 @@ def totals(peaks: Sequence[Array] = (), sums: Sequence[Array] = ()) -> Sequence[
     vectors = [*(jnp.abs(x.astype(dtype)) for x in peaks), *(x.astype(dtype) for x in sums)]
     merges = [jnp.maximum] * len(peaks) + [jnp.add] * len(sums)
     merge = lambda a, b: [op(x, y) for op, x, y in zip(merges, a, b, strict=True)]
-    return lax.reduce(vectors, [np.zeros((), dtype)] * len(vectors), merge, (0,))
+    return lax.reduce(vectors, [np.zeros((), dtype)] * len(vectors), merge, (vectors[0].ndim - 1,))

@@ -1,0 +1,129 @@
+"""The one number that sets the length of a step on sampled gradients.
+
+    size = boost * reach / sqrt(the sum of all mean squared changes in the gradient)
+
+`reach` follows a lower bound on how far the solution is from the start, found as in D-Adaptation
+(Defazio and Mishchenko, 2023). Rotation and noise do not raise that bound, as they raise the way
+that the iterates have gone. Old changes count less as the reach grows, as in Prodigy.
+
+Without the boost, the size would never recover from a spell of large gradients. But if old changes
+were simply forgotten, exact gradients would take it past the stable limit again and again. So they
+are set aside only while the iterates drift one way, which an unstable step soon ends.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax import _tree
+from graal_jax._node import PyTree
+
+FIRST_REACH = 1e-6  # times a typical entry of the start. From zero, it is the square of this
+BOLDNESS = 16  # the reach over the lower bound, which is far too low under noise
+LONGEST = 2  # the most that the reach may be of the way gone, so that no move overshoots by much
+GROWTH = 1  # the most that the size gains in a step, as a share of itself
+FORGETTING = 8  # a change counts as recent by this power of the number of its step
+OUTLIER = 3  # a gradient is cut to this many times the longest recent one
+DRIFT = 1  # times the square of the way that a random walk would have gone
+_ROUNDING = 1e3  # units in the last place of a gradient, below which its changes say nothing
+
+
+class Scalars(NamedTuple):
+    unit: Array  # of gradients: the longest recent one's root mean square. Zero before the first
+    fading: Array  # what the next step leaves of that unit, and of the root of `recent`
+    size: Array  # of the next step, for a gradient in that unit
+    reach: Array  # about the longest move of an entry
+    recent: Array  # the mean of the state's `changes`
+    total: Array  # the root of what that would be, if time made no change fade
+    boost: Array
+    # In the metric of the steps, and in units of the reach:
+    gain: Array  # the sum of each stride's product with the way gone before it
+    diffusion: Array  # the square of z_bar's lead over the average, were its strides random
+
+
+class Sums(NamedTuple):
+    """Over all entries, in the metric and the units of `Scalars.gain`. A stride is z_bar's move."""
+
+    gain: Array
+    travel: Array
+    travel_squared: Array
+    stride: Array
+    stride_squared: Array
+    lead_squared: Array
+
+
+class Kept(NamedTuple):
+    """Factors that bring the state's arrays into a new unit."""
+
+    last: Array
+    changes: Array
+
+
+def begin(z: PyTree) -> Scalars:
+    """The typical entry is a geometric mean, which a few huge or tiny ones do not move."""
+    logs = jax.tree.map(lambda x: jnp.log(jnp.abs(jnp.where(x == 0, 1, x))), z)
+    counts = jax.tree.map(lambda x, log: (x != 0).astype(log.dtype), z, logs)
+    zero, one = _tree.scalar(0, z), _tree.scalar(1, z)
+    log, count = _tree.total([zero, logs]), _tree.total([zero, counts])
+    reach = FIRST_REACH * jnp.where(count > 0, jnp.exp(_tree.ratio(log, count)), FIRST_REACH * one)
+    return Scalars(zero, one, reach, reach, zero, zero, one, zero, zero)
+
+
+def rounding(like: Array) -> float:
+    """The squared change that rounding alone may cause, in a gradient of one unit."""
+    return (_ROUNDING * _tree.eps(like)) ** 2
+
+
+def in_unit_for(old: Scalars, length: Array, count: Array) -> tuple[Scalars, Kept]:
+    """Follow the length of the gradients. One that is longer than the new unit is to be cut."""
+    unit = jnp.clip(length, old.fading * old.unit, OUTLIER * old.unit)
+    # The first gradient may be the outlier, which only the second can show.
+    unit = jnp.where((count == 2) & (length > 0), jnp.minimum(length, unit), unit)
+    is_new = (old.unit == 0) & (length > 0)
+    unit = jnp.where(is_new, length, unit)
+    factor = jnp.minimum(_tree.ratio(old.unit, unit, 1), 1 / old.fading)
+    kept = Kept(factor, (old.fading * factor) ** 2)
+    size = jnp.where(is_new, old.reach, old.size / factor)
+    recent, total = kept.changes * old.recent, factor * old.total
+    return old._replace(unit=unit, size=size, recent=recent, total=total), kept
+
+
+def advance(
+    old: Scalars, change: Array, sums: Sums, count: Array, share: float, rate: Array
+) -> Scalars:
+    """After the step with this mean `change`.
+
+    z_bar has taken a `share` of the move, and the average has moved at this `rate`.
+    """
+    recent, faded = old.recent + change, jnp.sqrt(count / (count + FORGETTING))
+    before, spread = (jnp.sqrt(x + rounding(x)) for x in (old.recent, recent))
+    sums = _tree.scale(before / spread, sums)  # as if the metric had known this change
+    gain, diffusion = old.gain + sums.gain, old.diffusion + sums.stride_squared
+    growth = _growth_of_reach(gain, sums)
+
+    total = jnp.maximum(jnp.hypot(old.total, jnp.sqrt(change)), spread)
+    boost = old.boost * jnp.where(sums.lead_squared > DRIFT * diffusion, 1 / faded, faded)
+    boost = jnp.clip(boost, 1, total / spread)
+    # Where the gradient hardly changes, the last stride tells how long the next may be.
+    room = _tree.ratio(share * growth * sums.stride, sums.stride_squared, jnp.inf)
+    most = old.size * jnp.minimum(room, 1 + GROWTH)
+    reach, total = growth * old.reach, total / growth
+    return Scalars(
+        unit=old.unit,
+        fading=faded / growth,
+        size=jnp.minimum(boost * reach / total, most),
+        reach=reach,
+        recent=recent,
+        total=total,
+        boost=boost,
+        gain=gain / growth**2,
+        diffusion=diffusion * ((1 - rate) / growth) ** 2,
+    )
+
+
+def _growth_of_reach(gain: Array, sums: Sums) -> Array:
+    """If F is monotone and the metric fixed, some entry is `gain / travel` from its solution."""
+    bound = jnp.minimum(BOLDNESS * gain, LONGEST * sums.travel_squared)
+    return jnp.maximum(_tree.ratio(bound, sums.travel), 1)
