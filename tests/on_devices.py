@@ -136,9 +136,9 @@ if __name__ == "__main__":
                 solver, gj.prox.box(0, 9), np.maximum(target, 0), AxisType.Explicit
             )
         check_two_blocks()
-    check_training(AxisType.Auto, None, target)
-    check_training(AxisType.Explicit, gj.prox.nonnegative(), np.maximum(target, 0))
-    check_training(AxisType.Explicit, lambda v, _: jnp.maximum(v, 0), np.maximum(target, 0))
+        check_training(AxisType.Auto, None, target)
+        check_training(AxisType.Explicit, gj.prox.nonnegative(), np.maximum(target, 0))
+        check_training(AxisType.Explicit, lambda v, _: jnp.maximum(v, 0), np.maximum(target, 0))
         check_batch(7)
         check_sharded_data()
     else:

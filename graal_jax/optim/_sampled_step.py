@@ -24,7 +24,7 @@ from graal_jax.optim import _sampled_size
 from graal_jax.optim._sampled_size import Scalars, Sums
 from graal_jax.prox._base import ProxFn, coarse, pool, scaled
 
-SHARE = 1 / 3  # of its move that z_bar follows: (phi - 1) / phi, for the phi of `AGRAAL`
+PULL = 0.5  # phi - 1, as in `AGRAAL`. From 2 on, the steps would not damp a rotation
 RECENCY = 5  # the average weighs step k by about k to the power of one less than this
 LEAST_CHANGE = 1e-6  # times the mean, so that no entry's step is over 1,000 times the size
 _UNMOVED = 1e-2  # a share of z_bar's travel
@@ -61,15 +61,16 @@ def advance(prox: ProxFn | None, old: State, z: PyTree, Fz: PyTree) -> tuple[PyT
     ratios = _ratios(prox, changes, scalars.recent)
     move, update = _descend(prox, z, old.to_bar, g, ratios, scalars)
     move = _tree.scale(old.steps > 0, move)  # the path begins at the prox's first point
-    stride, rate = _tree.scale(SHARE, move), RECENCY / (count - 1 + RECENCY)
+    share, rate = PULL / (1 + PULL), RECENCY / (count - 1 + RECENCY)
+    stride = _tree.scale(share, move)
     mean_change, sums = _sums(old, z, stride, ratios, change)
     new = old._replace(
         average=jax.tree.map(functools.partial(_averaged, rate), old.average, _tree.add(z, update)),
-        to_bar=_tree.scale(SHARE - 1, move),
+        to_bar=_tree.scale(share - 1, move),
         travel=_tree.add(old.travel, stride),
         last=g,
         changes=changes,
-        scalars=_sampled_size.advance(scalars, mean_change, sums, count, SHARE, rate),
+        scalars=_sampled_size.advance(scalars, mean_change, sums, count, share, rate),
         steps=optax.safe_increment(old.steps),
     )
     skipped = _tree.zeros_like(z), old._replace(skipped=optax.safe_increment(old.skipped))
@@ -147,10 +148,14 @@ def _sums(
 
 
 def _added_up(terms: Callable[..., Sequence[Array]], *trees: PyTree) -> list[Array]:
-    """The sum over all entries of each of `terms(*leaves)`, in one pass over the arrays."""
+    """The sum over all entries of each of `terms(*leaves)`."""
+    # A CPU makes one pass only for a joint reduction. Shards would gather that, and not add it up.
+    is_joint = jax.default_backend() == "cpu" and jax.device_count() == 1
 
     def of_leaves(*leaves: Array) -> list[Array]:
-        rows = totals(sums=[jnp.atleast_1d(x) for x in terms(*leaves)])
-        return [_tree.scalar(jnp.sum(x), trees[0]) for x in rows]
+        parts = terms(*leaves)
+        if is_joint:
+            parts = totals(sums=[jnp.ravel(x) for x in parts])
+        return [_tree.scalar(jnp.sum(x), trees[0]) for x in parts]
 
     return functools.reduce(_tree.add, map(of_leaves, *map(jax.tree.leaves, trees)))
