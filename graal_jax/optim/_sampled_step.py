@@ -155,7 +155,7 @@ def _added_up(terms: Callable[..., Sequence[Array]], *trees: PyTree) -> list[Arr
     def of_leaves(*leaves: Array) -> list[Array]:
         parts = terms(*leaves)
         if is_joint:
-            parts = totals(sums=[jnp.ravel(x) for x in parts])
+            parts = totals(sums=[jnp.atleast_1d(x) for x in parts])
         return [_tree.scalar(jnp.sum(x), trees[0]) for x in parts]
 
     return functools.reduce(_tree.add, map(of_leaves, *map(jax.tree.leaves, trees)))
