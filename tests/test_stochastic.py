@@ -122,6 +122,43 @@ def test_an_own_prox_and_a_start_far_outside():
     assert abs(z).max() <= 1
 
 
+@pytest.mark.parametrize("prox", [gj.prox.box(5, 6), gj.prox.hyperplane(ZERO + 1, 1)])
+def test_a_zero_start_that_the_prox_moves(prox):
+    centre = np.linspace(4.5, 6.5, 8, dtype="f4")
+    z = average(stochastic_agraal(prox), ZERO, lambda z, i: z - centre + noise(i, z) / 4)
+    np.testing.assert_allclose(z, prox(centre, 1), atol=0.04)
+
+
+def test_parameters_that_something_else_projects_or_freezes(relaxed):
+    frozen = optax.freeze({"z": False, "still": True})
+    opt = optax.chain(stochastic_agraal(), optax.keep_params_nonnegative(), frozen)
+    centre, start = np.float32([0.5, -2, 3]), {"z": jnp.ones(3, "f4"), "still": jnp.ones(3, "f4")}
+    grad = lambda p, i: jax.tree.map(lambda z: z - centre + noise(i, z) / 4, p)
+    found = average(opt, start, grad)
+    np.testing.assert_allclose(found["z"], [0.5, 0, 3], atol=0.04)
+    assert (found["still"] == 1).all()
+
+
+@pytest.mark.slow
+def test_embeddings_leave_the_saddle_that_they_start_near():
+    rng = np.random.default_rng(0)
+    true, start = jnp.array(rng.normal(size=(2, 2, 600, 3)), "f4")
+    product = lambda p, i, j: jnp.sum(p[0, i] * p[1, j], -1)
+    loss = lambda p, rows: jnp.mean((product(p, *rows) - product(true, *rows)) ** 2)
+    rows = lambda i, count: jax.random.randint(jax.random.key(i), (2, count), 0, 600)
+    grad = lambda p, i: jax.grad(loss)(p, rows(i, 48))
+    assert loss(average(stochastic_agraal(), start / 10, grad, 8000), rows(-1, 9000)) < 0.1
+
+
+def test_a_large_offset_in_the_start_throws_no_other_parameter_off():
+    def loss(p, i):
+        data = 1000 + 2 * noise(i, ZERO)
+        return jnp.mean((data - p[0]) ** 2) * jnp.exp(-2 * p[1]) / 2 + p[1]
+
+    z = average(stochastic_agraal(), np.float32([999, 0]), jax.grad(loss))
+    np.testing.assert_allclose(z, [1000, np.log(2)], atol=0.15)
+
+
 def test_a_penalty_moves_a_start_whose_gradient_is_zero():
     z = average(stochastic_agraal(gj.prox.l1(0.25)), np.ones(3), lambda z, _: z - 1)
     np.testing.assert_allclose(z, 0.75, atol=1e-6)
@@ -151,7 +188,11 @@ def test_huge_gradients_do_not_end_training():
 
 
 def test_a_leaf_without_gradient_stays_put_and_slows_nothing():
-    params = {"z": ZERO, "frozen": np.float32([0.1, -3e7, 0] * 300), "empty": np.zeros(0, "f4")}
+    params = {
+        "z": ZERO,
+        "frozen": np.float32([0.1, -3e38, 0, -np.inf] * 225),
+        "empty": np.zeros(0, "f4"),
+    }
     grad = lambda p, i: optax.tree.zeros_like(p) | {"z": sampled(p["z"], i)}
     last, state = train(stochastic_agraal(), params, grad)
     for found in (last, state.average):

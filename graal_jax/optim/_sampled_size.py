@@ -20,13 +20,18 @@ from jax import Array
 from graal_jax import _tree
 from graal_jax._node import PyTree
 
-FIRST_REACH = 1e-6  # times a typical entry of the start. From zero, it is the square of this
+FIRST_REACH = 1e-10  # from zero, which gives no length to go by
 BOLDNESS = 16  # the reach over the lower bound, which is far too low under noise
 LONGEST = 2  # the most that the reach may be of the way gone, so that no move overshoots by much
+LONGEST_AT_RANDOM = 4  # from zero, so much more of the part of that way that noise explains
+GUESS = 0.1  # times a typical entry of the start: the reach that needs no evidence
+GUESSING = 0.25  # the share that the reach gains in a step, on its way there
 GROWTH = 1  # the most that the size gains in a step, as a share of itself
 FORGETTING = 8  # a change counts as recent by this power of the number of its step
 OUTLIER = 3  # a gradient is cut to this many times the longest recent one
 DRIFT = 1  # times the square of the way that a random walk would have gone
+_LEAST_REACH = 1e-5  # times a typical entry, so that float32 does not round the moves away
+_RESISTED = 0.01  # a gain this share of the squared travel below zero shows curvature
 _ROUNDING = 1e3  # units in the last place of a gradient, below which its changes say nothing
 
 
@@ -62,12 +67,8 @@ class Kept(NamedTuple):
 
 
 def begin(z: PyTree) -> Scalars:
-    """The typical entry is a geometric mean, which a few huge or tiny ones do not move."""
-    logs = jax.tree.map(lambda x: jnp.log(jnp.abs(jnp.where(x == 0, 1, x))), z)
-    counts = jax.tree.map(lambda x, log: (x != 0).astype(log.dtype), z, logs)
     zero, one = _tree.scalar(0, z), _tree.scalar(1, z)
-    log, count = _tree.total([zero, logs]), _tree.total([zero, counts])
-    reach = FIRST_REACH * jnp.where(count > 0, jnp.exp(_tree.ratio(log, count)), FIRST_REACH * one)
+    reach = FIRST_REACH * one
     return Scalars(zero, one, reach, reach, zero, zero, one, zero, zero)
 
 
@@ -91,9 +92,9 @@ def in_unit_for(old: Scalars, length: Array, count: Array) -> tuple[Scalars, Kep
 
 
 def advance(
-    old: Scalars, change: Array, sums: Sums, count: Array, share: float, rate: Array
+    old: Scalars, change: Array, typical: Array, sums: Sums, count: Array, share: float, rate: Array
 ) -> Scalars:
-    """After the step with this mean `change`.
+    """After the step with this mean `change`, from a start with this `typical` entry.
 
     z_bar has taken a `share` of the move, and the average has moved at this `rate`.
     """
@@ -101,7 +102,7 @@ def advance(
     before, spread = (jnp.sqrt(x + rounding(x)) for x in (old.recent, recent))
     sums = _tree.scale(before / spread, sums)  # as if the metric had known this change
     gain, diffusion = old.gain + sums.gain, old.diffusion + sums.stride_squared
-    growth = _growth_of_reach(gain, sums)
+    growth = _growth_of_reach(gain, sums, typical / old.reach)
 
     total = jnp.maximum(jnp.hypot(old.total, jnp.sqrt(change)), spread)
     boost = old.boost * jnp.where(sums.lead_squared > DRIFT * diffusion, 1 / faded, faded)
@@ -123,7 +124,16 @@ def advance(
     )
 
 
-def _growth_of_reach(gain: Array, sums: Sums) -> Array:
-    """If F is monotone and the metric fixed, some entry is `gain / travel` from its solution."""
-    bound = jnp.minimum(BOLDNESS * gain, LONGEST * sums.travel_squared)
-    return jnp.maximum(_tree.ratio(bound, sums.travel), 1)
+def _growth_of_reach(gain: Array, sums: Sums, typical: Array) -> Array:
+    """If F is monotone and the metric fixed, some entry is `gain / travel` from its solution.
+
+    That bound is slow to rise where the signal is weak, as for an embedding near its saddle. So
+    the reach also grows towards a guess from the start's size, until curvature resists.
+    """
+    square = sums.travel_squared
+    is_from_zero = typical * sums.travel < GUESS * square
+    at_random = jnp.where(is_from_zero, jnp.maximum(square - 2 * gain, 0), 0)
+    bound = jnp.minimum(BOLDNESS * gain, LONGEST * square + LONGEST_AT_RANDOM * at_random)
+    guess = jnp.where(gain >= -_RESISTED * square, jnp.minimum(GUESS * typical, 1 + GUESSING), 0)
+    least = jnp.maximum(_LEAST_REACH * typical, 1)
+    return jnp.maximum(jnp.maximum(_tree.ratio(bound, sums.travel), guess), least)

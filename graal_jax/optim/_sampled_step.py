@@ -27,15 +27,12 @@ from graal_jax.prox._base import ProxFn, coarse, pool, scaled
 PULL = 0.5  # phi - 1, as in `AGRAAL`. From 2 on, the steps would not damp a rotation
 RECENCY = 5  # the average weighs step k by about k to the power of one less than this
 LEAST_CHANGE = 1e-6  # times the mean, so that no entry's step is over 1,000 times the size
-_UNMOVED = 1e-2  # a share of z_bar's travel
 
 
 class State(NamedTuple):
-    """z_bar and the start are kept as differences, so the parameters may be replaced or rounded."""
-
     average: PyTree
-    to_bar: PyTree  # z_bar - z
-    travel: PyTree  # z_bar less the start
+    z_bar: PyTree  # it has yet to take in the present parameters
+    start: PyTree  # the first point that the prox gave
     last: PyTree  # the last gradient, in units of `scalars.unit`
     changes: PyTree  # in the square of that unit
     scalars: Scalars
@@ -43,9 +40,10 @@ class State(NamedTuple):
     skipped: Array  # for a gradient that was not finite
 
 
-def begin(z: PyTree, average: PyTree) -> State:
-    zeros, none = _tree.zeros_like(z), jnp.int32(0)
-    changes, scalars = _tree.magnitudes(zeros), _sampled_size.begin(z)
+def begin(average: PyTree) -> State:
+    """Nothing else rests on these parameters, so they may be replaced before the first update."""
+    zeros, none = _tree.zeros_like(average), jnp.int32(0)
+    changes, scalars = _tree.magnitudes(zeros), _sampled_size.begin(average)
     return State(average, zeros, zeros, zeros, changes, scalars, none, none)
 
 
@@ -58,23 +56,33 @@ def advance(prox: ProxFn | None, old: State, z: PyTree, Fz: PyTree) -> tuple[PyT
     change = jax.tree.map(lambda x: _square(x) / 2, differences)
     changes = _tree.add_scaled(change, kept.changes, old.changes)
 
+    share, rate, is_first = PULL / (1 + PULL), RECENCY / (count - 1 + RECENCY), old.steps == 0
+    to_bar = _tree.scale(1 - share, _less(old.z_bar, z))
+    to_bar = _tree.where(is_first, _tree.zeros_like(z), to_bar)
     ratios = _ratios(prox, changes, scalars.recent)
-    move, update = _descend(prox, z, old.to_bar, g, ratios, scalars)
-    move = _tree.scale(old.steps > 0, move)  # the path begins at the prox's first point
-    share, rate = PULL / (1 + PULL), RECENCY / (count - 1 + RECENCY)
-    stride = _tree.scale(share, move)
-    mean_change, sums = _sums(old, z, stride, ratios, change)
+    move, update, point = _descend(prox, z, to_bar, g, ratios, scalars)
+    # With no prox the average takes z as it comes, in case something else has projected it.
+    point = z if prox is None else point
+    start, z_bar = _tree.where(is_first, (point, point), (old.start, _tree.add(z, to_bar)))
+    stride = _tree.scale(jnp.where(is_first, 0, _tree.scalar(share, z)), move)
+    ways = _less(z_bar, old.average), _less(z, start), _less(z_bar, start)
+    sums = _sums(scalars.reach, ways, stride, ratios, change, g, start)
     new = old._replace(
-        average=jax.tree.map(functools.partial(_averaged, rate), old.average, _tree.add(z, update)),
-        to_bar=_tree.scale(share - 1, move),
-        travel=_tree.add(old.travel, stride),
+        average=jax.tree.map(functools.partial(_averaged, rate), old.average, point),
+        z_bar=z_bar,
+        start=start,
         last=g,
         changes=changes,
-        scalars=_sampled_size.advance(scalars, mean_change, sums, count, share, rate),
+        scalars=_sampled_size.advance(scalars, *sums, count, share, rate),
         steps=optax.safe_increment(old.steps),
     )
     skipped = _tree.zeros_like(z), old._replace(skipped=optax.safe_increment(old.skipped))
     return _tree.where(jnp.isnan(length), skipped, (update, new))
+
+
+def _less(a: PyTree, b: PyTree) -> PyTree:
+    """`a - b`, also for a constant of the model that is infinite, as in a mask."""
+    return jax.tree.map(lambda x, y: jnp.where(x == y, 0, x - y), a, b)
 
 
 def _square(x: Array) -> Array:
@@ -103,48 +111,44 @@ def _ratios(prox: ProxFn | None, changes: PyTree, mean: Array) -> PyTree:
 
 def _descend(
     prox: ProxFn | None, z: PyTree, to_bar: PyTree, g: PyTree, ratios: PyTree, scalars: Scalars
-) -> tuple[PyTree, PyTree]:
-    """The next point, less z_bar and less z."""
+) -> tuple[PyTree, PyTree, PyTree]:
+    """The next point less z_bar, the same less z, and that point itself."""
     move = _tree.scale(-scalars.size, _tree.multiply(ratios, g))
     update = _tree.add(to_bar, move)
     if prox is None:
-        return move, update
+        return move, update, _tree.add(z, update)
     step = _tree.ratio(scalars.size, scalars.unit, scalars.size)
-    update = _tree.sub(scaled(coarse(prox), _tree.add(z, update), step, ratios), z)
-    return _tree.sub(update, to_bar), update
+    point = scaled(coarse(prox), _tree.add(z, update), step, ratios)
+    return _tree.sub(_less(point, z), to_bar), _less(point, z), point
 
 
 def _averaged(rate: Array, average: Array, z: Array) -> Array:
     """It moves by a unit in the last place at least, or in a long run it would stop short."""
-    gap = average - z
+    gap = _less(average, z)
     rate = jnp.maximum(_tree.scalar(rate, z), _tree.eps(z) * _tree.ratio(abs(average), abs(gap)))
-    return z + _tree.times(jnp.maximum(1 - rate, 0), gap)
+    return jnp.where(rate < 1, z + _tree.times(1 - rate, gap), z)
 
 
-def _sums(
-    old: State, z: PyTree, stride: PyTree, ratios: PyTree, change: PyTree
-) -> tuple[Array, Sums]:
-    """The mean change comes first."""
-    share, per_reach = 1 / max(_tree.size(z), 1), 1 / old.scalars.reach
+def _sums(reach: Array, ways: tuple[PyTree, ...], *trees: PyTree) -> tuple[Array, Array, Sums]:
+    """The mean change, the typical entry of the start, weighted by g, and the others."""
+    share = 1 / max(_tree.size(ways[0]), 1)
 
     def terms(*arrays: Array) -> list[Array]:
-        z, average, to_bar, travel, stride, ratio, change = arrays
-        ways = (z - average + to_bar + stride, travel - to_bar, travel + stride, stride)
-        lead, gone, travel, stride = _tree.scale(per_reach, ways)
-        # Half precision may have held z at the start until now, for want of a longer reach.
-        gone = jnp.where(abs(gone) < _UNMOVED * abs(travel - stride), travel - stride, gone)
+        lead, gone, travel, stride, ratio, change, g, start = arrays
+        lead, gone, travel, stride = _tree.scale(1 / reach, (lead, gone, travel, stride))
         plain = Sums(
             gain=(stride * jnp.conj(gone)).real,
-            travel=abs(travel),
-            travel_squared=_square(travel),
+            travel=abs(travel + stride),
+            travel_squared=_square(travel + stride),
             stride=abs(stride),
             stride_squared=_square(stride),
-            lead_squared=_square(lead),
+            lead_squared=_square(lead + stride),
         )
-        return [share * change, *_tree.scale(1 / ratio, plain)]
+        weighted = jnp.where(g == 0, 0, abs(g) * abs(start))
+        return [share * change, share * abs(g), share * weighted, *_tree.scale(1 / ratio, plain)]
 
-    mean, *sums = _added_up(terms, z, old.average, old.to_bar, old.travel, stride, ratios, change)
-    return mean, Sums(*sums)
+    change, weight, weighted, *sums = _added_up(terms, *ways, *trees)
+    return change, _tree.ratio(weighted, weight), Sums(*sums)
 
 
 def _added_up(terms: Callable[..., Sequence[Array]], *trees: PyTree) -> list[Array]:

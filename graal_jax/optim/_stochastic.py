@@ -49,10 +49,10 @@ def stochastic_agraal(
 
     def init(params: PyTree) -> State:
         if not jax.tree.leaves(params):  # an empty group, or the probe of `optax.tree.map_params`
-            return _sampled_step.begin(params, params)
+            return _sampled_step.begin(params)
         z = _widened(params)
         with _inputs.full_precision():
-            state = _sampled_step.begin(z, VI(lambda z: z, (), prox).into_domain(z))
+            state = _sampled_step.begin(VI(lambda z: z, (), prox).into_domain(z))
         return jax.tree.map(jnp.copy, state)  # a buffer that is there twice cannot be donated
 
     def update(
@@ -67,7 +67,7 @@ def stochastic_agraal(
             exact, new = _sampled_step.advance(prox, state, z, Fz)
         exact = _tree.where(all_hold(prox), exact, optax.tree.full_like(exact, jnp.nan))
         updates = jax.tree.map(lambda u, p: u.astype(p.dtype) if _is_half(p) else u, exact, params)
-        return updates, new._replace(to_bar=jax.tree.map(_with_lost, new.to_bar, exact, params))
+        return updates, new._replace(z_bar=jax.tree.map(_with_lost, new.z_bar, exact, params))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -82,11 +82,12 @@ def _widened(params: PyTree) -> PyTree:
     return _inputs.as_point(jax.tree.map(widen, params), "params")
 
 
-def _with_lost(to_bar: Array, update: Array, param: Any) -> Array:
+def _with_lost(z_bar: Array, update: Array, param: Any) -> Array:
     """What half precision loses of an update is made up for by the next ones."""
     if not _is_half(param):
-        return to_bar
+        return z_bar
     info, z = jnp.finfo(param.dtype), param.astype(jnp.float32)
     # The compiler may leave out a pair of casts, but not this.
     rounded = lambda x: lax.reduce_precision(x, 8, info.nmant)
-    return to_bar + (update - (rounded(z + rounded(update)) - z))
+    lost = jnp.where(update == 0, 0, update - (rounded(z + rounded(update)) - z))
+    return z_bar + _sampled_step.PULL * lost
