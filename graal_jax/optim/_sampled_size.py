@@ -21,7 +21,7 @@ from graal_jax import _tree
 from graal_jax._node import PyTree
 
 FIRST_REACH = 1e-10  # from zero, which gives no length to go by
-BOLDNESS = 16  # the reach over the lower bound, which is far too low under noise
+BOLDNESS = 24  # the reach over the lower bound, which is far too low under noise
 LONGEST = 2  # the most that the reach may be of the way gone, so that no move overshoots by much
 LONGEST_AT_RANDOM = 4  # from zero, so much more of the part of that way that noise explains
 GUESS = 0.1  # times a typical entry of the start: the reach that needs no evidence

@@ -25,7 +25,7 @@ from graal_jax.optim._sampled_size import Scalars, Sums
 from graal_jax.prox._base import ProxFn, coarse, pool, scaled
 
 PULL = 0.5  # phi - 1, as in `AGRAAL`. From 2 on, the steps would not damp a rotation
-RECENCY = 5  # the average weighs step k by about k to the power of one less than this
+RECENCY = 6  # the average weighs step k by about k to the power of one less than this
 LEAST_CHANGE = 1e-6  # times the mean, so that no entry's step is over 1,000 times the size
 
 
