@@ -310,3 +310,37 @@ def test_misuse():
         opt.update(ZERO, opt.init(ZERO), ZERO)
     with pytest.raises(TypeError, match="no learning rate"):
         stochastic_agraal(1e-3)
+
+
+@pytest.mark.slow
+def test_a_generator_does_not_run_away_from_an_untrained_critic():
+    def layers(key, *sizes):
+        keys = jax.random.split(key, len(sizes) - 1)
+        pairs = zip(keys, sizes, sizes[1:], strict=False)
+        return [jax.random.normal(key, (m, n)) * (2 / m) ** 0.5 for key, m, n in pairs]
+
+    def network(weights, x):
+        for w in weights[:-1]:
+            x = jax.nn.leaky_relu(x @ w)
+        return x @ weights[-1]
+
+    def objective(p, key):
+        noise = jax.random.normal(key, (32, 5))
+        real, fake = 2 * jnp.sign(noise[:, :2]), network(p[0], noise[:, 2:])
+        return sum(
+            jax.nn.log_sigmoid(s * network(p[1], x)).mean() for s, x in ((1, real), (-1, fake))
+        )
+
+    def growth(key):
+        keys = jax.random.split(key, 122)
+        start = layers(keys[0], 3, 24, 24, 2), layers(keys[1], 2, 24, 24, 1)
+        opt = gj.optim.stochastic_agraal(maximize=(False, True))
+
+        def step(carry, key):
+            updates, state = opt.update(jax.grad(objective)(carry[0], key), carry[1], carry[0])
+            return (optax.apply_updates(carry[0], updates), state), None
+
+        (end, _), _ = jax.lax.scan(step, (start, opt.init(start)), keys[2:])
+        return optax.tree.norm(end[0]) / optax.tree.norm(start[0])
+
+    assert jax.jit(jax.vmap(growth))(jax.random.split(jax.random.key(0), 64)).max() < 1.5

@@ -26,6 +26,7 @@ LONGEST = 2  # the most that the reach may be of the way gone, so that no move o
 LONGEST_AT_RANDOM = 4  # from zero, so much more of the part of that way that noise explains
 GUESS = 0.1  # times a typical entry of the start: the reach that needs no evidence
 GUESSING = 0.25  # the share that the reach gains in a step, on its way there
+CAUTION = 0.015  # the same beyond the guess, where a generator must not outrun its critic
 GROWTH = 1  # the most that the size gains in a step, as a share of itself
 FORGETTING = 8  # a change counts as recent by this power of the number of its step
 OUTLIER = 3  # a gradient is cut to this many times the longest recent one
@@ -134,6 +135,9 @@ def _growth_of_reach(gain: Array, sums: Sums, typical: Array) -> Array:
     is_from_zero = typical * sums.travel < GUESS * square
     at_random = jnp.where(is_from_zero, jnp.maximum(square - 2 * gain, 0), 0)
     bound = jnp.minimum(BOLDNESS * gain, LONGEST * square + LONGEST_AT_RANDOM * at_random)
+    evident = _tree.ratio(bound, sums.travel)
+    is_cautious = ~is_from_zero & (GUESS * typical <= 1)
+    evident = jnp.where(is_cautious, jnp.minimum(evident, 1 + CAUTION), evident)
     guess = jnp.where(gain >= -_RESISTED * square, jnp.minimum(GUESS * typical, 1 + GUESSING), 0)
     least = jnp.maximum(_LEAST_REACH * typical, 1)
-    return jnp.maximum(jnp.maximum(_tree.ratio(bound, sums.travel), guess), least)
+    return jnp.maximum(jnp.maximum(evident, guess), least)
