@@ -26,7 +26,7 @@ from graal_jax._node import (
     require_scalar,
     static,
 )
-from graal_jax._solve import derivative, joining, loop
+from graal_jax._solve import derivative, joining, loop, structure
 from graal_jax._solve import task as tasks
 from graal_jax._solve.form import Form
 from graal_jax._solve.loop import Options, State
@@ -124,6 +124,8 @@ def solve(
     with _sharding.as_automatic((z0, args, prox, state)):
         start = (request, z0, state)
         (task, record), devices = _per_device.staged(stage, start, lambda x: x[0].unstaged())
+        if solver._differentiates and devices == _per_device.Devices():
+            task = structure.with_layout(task, _inputs.layout(z0, "z0"), state)
     inputs = (request, z0, task, state, record)
     if eager:
         sol = _run(eager, *inputs)

@@ -24,6 +24,8 @@ class Task(Node):
     solver: Solver
     aux: Callable[..., PyTree] | None
     kind: Kind = static()
+    layout: Any = None  # as in `VI`
+    why_dense: str = static(default="")
 
     def opened(self) -> "Task":
         """The same, ready to be called. It can no longer be an argument of a program."""
@@ -38,7 +40,8 @@ class Task(Node):
 
     def lifted(self) -> VI:
         """The problem that the solver works on."""
-        return self.given() if self.constraints is None else self.constraints.lift(self.given())
+        vi = self.given() if self.constraints is None else self.constraints.lift(self.given())
+        return vi._replace(layout=self.layout, why_dense=self.why_dense)
 
     def worker(self, z: PyTree, state: Any) -> Solver:
         """The solver that does the work, from points like `z` or from the driver's `state`."""

@@ -1,5 +1,6 @@
 """Pick a solver from what is known while tracing."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,8 +9,9 @@ from graal_jax import _tree
 from graal_jax._node import PyTree
 from graal_jax._solvers.accelerated import Accelerated
 from graal_jax._solvers.accelerated.state import AcceleratedState
-from graal_jax._solvers.base import VI, Advice, Solver
+from graal_jax._solvers.base import VI, Advice, Kind, Solver
 from graal_jax._solvers.interior import solver as interior
+from graal_jax._solvers.interior import sparse
 from graal_jax._solvers.interior.state import InteriorState
 from graal_jax._solvers.primal_dual import solver as primal_dual
 from graal_jax._solvers.primal_dual.state import PrimalDualState
@@ -20,6 +22,9 @@ from graal_jax.prox._base import is_separable
 # however long they run, so those get more room than speed alone would give. A linear system takes
 # one factorisation, and the others ten or so.
 _CONSTRAINED, _LINEAR_SYSTEM, _LINEAR_OR_ON_A_BOX, _ANY = 2048, 512, 256, 100
+# Sparse factors may take this many operations for each entry of the matrix, as a grid of 1000 x 1000
+# does, or else this many in all. Above the last size, looking for them would itself take long.
+_WORK, _CHEAP, _LARGEST_SPARSE = 2e4, 2e9, 600_000
 
 
 class Auto(Solver):
@@ -41,10 +46,24 @@ class Auto(Solver):
             return Accelerated()
         if isinstance(state, PrimalDualState):
             return primal_dual.PrimalDual()._for(vi, z, state)
+        if vi.layout is not None and not isinstance(found := interior.prepared(vi, z), str):
+            return found
         two_blocks = _alternating(vi, z)
         if two_blocks and two_blocks.split.is_game:  # it then beats a factorisation at any size
             return two_blocks
         return _second_order(vi, z) or two_blocks or Accelerated()
+
+    def _wish(self, problem: Callable[[], VI], z: PyTree, state: Any) -> sparse.Wish | None:
+        size, dtypes = _tree.size(z), {x.dtype for x in jax.tree.leaves(z)}
+        if not _LINEAR_OR_ON_A_BOX < size <= _LARGEST_SPARSE or len(dtypes) > 1:
+            return None
+        if not interior.is_real(z) or not isinstance(state, InteriorState | None):
+            return None
+        vi = problem()
+        if vi.kind is Kind.SADDLE and not vi.has_multipliers:  # a game or an image
+            return None
+        dense = interior.SPARSE if vi.has_multipliers else _LINEAR_SYSTEM * (vi.prox is None)
+        return sparse.Wish(_WORK, _CHEAP, True) if size > dense else None
 
     def _advice(self) -> Advice:
         return Advice(if_slow="")

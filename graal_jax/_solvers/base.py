@@ -52,6 +52,8 @@ class VI(NamedTuple):
     prox: ProxFn | None
     has_multipliers: bool = False  # whether it stands for a problem with constraint functions
     kind: Kind = Kind.ANY
+    layout: Any = None  # of its Jacobian in the box form, if that is to be held sparse
+    why_dense: str = ""  # if a sparse one was sought
 
     @property
     def is_minimisation(self) -> bool:
@@ -144,6 +146,10 @@ class Solver(Node):
     def _for(self, vi: VI, z: PyTree, state: Any) -> "Solver":
         """The solver that does the work on this problem, from points like `z` or from `state`."""
         return self
+
+    def _wish(self, problem: Callable[[], VI], z: PyTree, state: Any) -> Any:
+        """What sparse layout it would take for the Jacobian, or None if it has no use for one."""
+        return None
 
     def _enter(self, vi: VI, state: Any, resumed: bool) -> tuple[Any, Step]:
         """The first state of a run of steps, and the step. A `resumed` state may have old data."""

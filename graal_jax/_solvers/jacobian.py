@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +19,9 @@ _ENTRIES_AT_ONCE = 2**25  # in the largest array of F, times the columns that ar
 
 
 class Jacobian(Node):
-    at: Callable[[Array], Array]  # of the flattened z
+    at: Callable[[Array], Any]  # of the flattened z, or as `interior.sparse.jacobian` says
     is_constant: bool = static()  # as for an affine F, but also for one that is flat or has jumps
+    cost: int = static()  # in evaluations of F
 
 
 def staged(vi: VI, z: PyTree) -> Jacobian | None:
@@ -40,7 +42,7 @@ def staged(vi: VI, z: PyTree) -> Jacobian | None:
                 except Exception:  # the type depends on the operation that has no rule
                     continue
                 if not uses(at, primitives.custom_lin_p):
-                    return Jacobian(at, not at.reads(x)[0])
+                    return Jacobian(at, not at.reads(x)[0], x.shape[0])
     return None
 
 

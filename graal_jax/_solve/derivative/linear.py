@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from graal_jax import _tree
-from graal_jax._solve.derivative.operators import Matvec, Operator, dense, equilibrate
 from graal_jax._solve.tolerance import default_accuracy
 from graal_jax._solvers.equilibration import ruiz
+from graal_jax._solvers.operators import Matvec, Operator, dense, equilibrate
 
 DIRECT_LIMIT = 256
 _EVEN = 1.5  # the factor by which the largest entry of a row or column may differ from 1

@@ -11,10 +11,10 @@ from graal_jax import _tree
 from graal_jax._node import PyTree
 from graal_jax._solve.derivative import ties
 from graal_jax._solve.derivative.linear import minor_weight
-from graal_jax._solve.derivative.operators import Operator, dense, equilibrate
 from graal_jax._solvers.base import VI
 from graal_jax._solvers.equilibration import ruiz
 from graal_jax._solvers.interior.box_form import BoxForm
+from graal_jax._solvers.operators import Operator, dense, equilibrate
 from graal_jax.prox._base import is_separable, polyhedron
 
 _LONGEST_PUSH = 100  # times the largest entry of z, whose digits decide what is active

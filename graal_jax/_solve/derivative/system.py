@@ -15,9 +15,9 @@ from jax import Array, lax
 from graal_jax import _tree
 from graal_jax._node import PyTree
 from graal_jax._solve.derivative import linear
-from graal_jax._solve.derivative.operators import Matvec, Operator, linearise
 from graal_jax._solve.derivative.steps import Site, choose
 from graal_jax._solvers.base import VI
+from graal_jax._solvers.operators import Matvec, Operator, linearise
 from graal_jax.prox._base import pool, scaled
 
 

@@ -6,6 +6,7 @@ operator on w is called G. Where g is only bounds, w is z and G is F.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +14,7 @@ from jax import Array
 from graal_jax import _tree
 from graal_jax._node import PyTree
 from graal_jax._solvers.base import VI
+from graal_jax._sparsity.layout import Dense, Layout
 from graal_jax.prox._base import polyhedron
 
 _LOST_SLACK = 8  # a slack up to this many last places of its row's terms is zero
@@ -24,12 +26,25 @@ class Sample(NamedTuple):
     Fz: Array  # flattened
 
 
+def order(vi: VI, z: PyTree) -> int | None:
+    """The order of the matrix, or None if g is not polyhedral."""
+    sizes: list[int | None] = []
+
+    def measure(z: PyTree) -> None:
+        shape = polyhedron(vi.prox, z)
+        sizes.append(None if shape is None else len(shape.owner) + len(shape.levels))
+
+    jax.eval_shape(measure, z)
+    return sizes[0]
+
+
 class BoxForm:
     def __init__(self, vi: VI, z: PyTree) -> None:
         shape = polyhedron(vi.prox, z)
         assert shape is not None
         self.vi, self.shape, self.unravel = vi, shape, _tree.ravel(z)[1]
         self.n, self.k, self.m = _tree.size(z), len(shape.owner), len(shape.levels)
+        self.layout: Layout = vi.layout or Dense()
         far = jnp.full_like(shape.levels, np.inf)
         self.lower = jnp.concatenate([shape.lower, -far])
         self.upper = jnp.concatenate([shape.upper, far])

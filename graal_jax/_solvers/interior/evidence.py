@@ -106,7 +106,8 @@ class Evidence(NamedTuple):
 
     def _slope(self, d: Array) -> Array:
         """Of the work along d. A constraint without a limit blocks nothing."""
-        return jnp.where(self.form.vi.void(self.here.G), 0, d @ self.model.matrix)
+        slope = self.model.layout.transposed_times(self.model.matrix, d)
+        return jnp.where(self.form.vi.void(self.here.G), 0, slope)
 
     def _polished(self, d: Array) -> Array:
         """The nearest direction along which the rows that are nearly level are exactly so."""
@@ -125,8 +126,9 @@ class Evidence(NamedTuple):
         w, G = model.scaled(self.origin)  # far out, rounding would swamp the margin
         if not self.is_affine:
             there, G = model.scaled(self.here)
-            G += model.matrix @ (w - there)
-        slope, terms = self._slope(d), jnp.abs(d) @ jnp.abs(model.matrix)
+            G += model.times(w - there)
+        slope = self._slope(d)
+        terms = model.layout.transposed_times(jnp.abs(model.matrix), jnp.abs(d))
         room = jnp.where(slope > 0, model.upper, model.lower) - w
         cancelled = jnp.where(2 * jnp.abs(slope) < terms, terms, 0)
         is_level = jnp.abs(slope) <= _exactness(d) * terms

@@ -12,11 +12,16 @@ from jax import Array
 from graal_jax import _tree
 
 GAP = 1e3  # sizes beyond a gap of this factor, above all that is known to matter, are idle
+_BY_PAIRS = 256  # up to this many sizes, comparing all is quicker to compile than sorting
 
 
 def ceiling(sizes: Array, floor: Any) -> Array:
     """The largest of the sizes that can be reached from `floor` with no gap, or else `floor`."""
     rungs = jnp.maximum(jnp.pad(sizes, (0, 1)), floor)
+    if len(sizes) > _BY_PAIRS:
+        rungs = jnp.sort(rungs)
+        has_next = jnp.pad(rungs[1:] <= GAP * rungs[:-1], (0, 1))
+        return jnp.min(_tree.inf_where(has_next, rungs))
     has_next = jnp.any((rungs[None] > rungs[:, None]) & (rungs[None] <= GAP * rungs[:, None]), 1)
     return jnp.min(_tree.inf_where(has_next, rungs))
 

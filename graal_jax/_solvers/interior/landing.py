@@ -84,8 +84,8 @@ class Landing(NamedTuple):
         form, model, w = self.form, self.model, self.here.w
         is_lower = w - form.lower <= form.upper - w
         bound = jnp.where(is_lower, form.lower, form.upper)
-        slack, slope = w - bound, jnp.diagonal(model.matrix)
-        unmet = model.scaled(self.here)[1] + model.matrix @ self.dw
+        slack, slope = w - bound, model.layout.diagonal(model.matrix)
+        unmet = model.scaled(self.here)[1] + model.times(self.dw)
         log = (self.dw - _tree.ratio(unmet, slope)) * model.scaling.columns / slack
         is_infinite = ~jnp.isfinite(last.G) & (last.w == bound)
         log = jnp.where(slope > 0, log, _tree.scalar(_NEARER, w))

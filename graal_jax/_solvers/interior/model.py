@@ -9,6 +9,7 @@ from graal_jax import _tree
 from graal_jax._solvers.interior import idle
 from graal_jax._solvers.interior.box_form import BoxForm, Sample
 from graal_jax._solvers.interior.scaling import Scaling
+from graal_jax._sparsity.layout import Dense, Layout, Sparse
 
 # Added to the diagonal, relative to the row, so that a singular system has an answer.
 _SHIFT_SINGLE, _SHIFT_DOUBLE = 1e-7, 1e-12
@@ -20,10 +21,16 @@ def shift(x: Array) -> float:
 
 
 def cleaned(form: BoxForm, jacobian: Array) -> Array:
-    """The Jacobian of G without its fixed variables, and without infinite slopes."""
-    matrix = form.matrix(jnp.where(jnp.isfinite(jacobian), jacobian, 0))
-    moves = form.lower < form.upper
-    return jnp.where(moves[:, None] & moves[None], matrix, 0)
+    """The Jacobian of G without its fixed variables, and without infinite slopes.
+
+    A dense `jacobian` is that of F.
+    """
+    layout, matrix = form.layout, jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    matrix, moves = (
+        form.matrix(matrix) if type(layout) is Dense else matrix,
+        form.lower < form.upper,
+    )
+    return jnp.where(layout.of_rows(moves) & layout.of_columns(moves), matrix, 0)
 
 
 def solve_once(matrix: Array, b: Array) -> Array:
@@ -32,7 +39,7 @@ def solve_once(matrix: Array, b: Array) -> Array:
     return lax.linalg.triangular_solve(lu[:, :-1], lu[:, -1:], left_side=True, lower=False)[:, 0]
 
 
-class Factors(NamedTuple):
+class DenseFactors(NamedTuple):
     """Of a matrix whose rows have been multiplied by positive weights. Calling it solves."""
 
     weights: Array
@@ -55,7 +62,25 @@ class Factors(NamedTuple):
         return jnp.prod(jnp.where(jnp.abs(pivots) > _CLEAR * shift(pivots), signs, 0)) < 0
 
 
+class SparseFactors(NamedTuple):
+    """The same, where the host holds the factors."""
+
+    weights: Array
+    layout: Sparse
+    matrix: Array
+
+    def __call__(self, b: Array) -> Array:
+        return self.layout.solve(self.matrix, self.weights * b)
+
+    def is_reversing(self) -> Array:
+        return self.layout.sign(self.matrix) < 0
+
+
+Factors = DenseFactors | SparseFactors
+
+
 class Model(NamedTuple):
+    layout: Layout
     scaling: Scaling
     matrix: Array
     peaks: Array  # the largest entry of each row, but 1 if that is less or the row is zero
@@ -68,15 +93,16 @@ class Model(NamedTuple):
     def of(
         cls, form: BoxForm, matrix: Array, scaling: Scaling, origin: Sample, is_affine: bool
     ) -> "Model":
-        rows, columns = scaling
-        scaled = rows[:, None] * matrix * columns[None]
-        peaks = jnp.max(jnp.abs(scaled), 1, initial=0)
+        (rows, columns), layout = scaling, form.layout
+        scaled = layout.of_rows(rows) * matrix * layout.of_columns(columns)
+        peaks = layout.peaks(jnp.abs(scaled), 1)
         peaks = jnp.where((peaks > 0) & (peaks < 1), peaks, 1)
         step = _tree.ratio(1, _tree.largest(matrix), 1)
         size = _tree.largest(jnp.maximum(abs(origin.w) / columns, scaling.residual(form, origin)))
         if is_affine:
             size = idle.ceiling(jnp.abs(rows * origin.G), size)
-        return cls(scaling, scaled, peaks, form.lower / columns, form.upper / columns, step, size)
+        lower, upper = form.lower / columns, form.upper / columns
+        return cls(layout, scaling, scaled, peaks, lower, upper, step, size)
 
     def scaled(self, sample: Sample) -> tuple[Array, Array]:
         return sample.w / self.scaling.columns, sample.G * self.scaling.rows
@@ -86,20 +112,27 @@ class Model(NamedTuple):
 
     def terms(self, sample: Sample) -> Array:
         """The size of what each row of G adds up, and so of its rounding error."""
-        return jnp.sum(jnp.abs(self.matrix * self.scaled(sample)[0][None]), 1)
+        w = self.layout.of_columns(self.scaled(sample)[0])
+        return self.layout.sums(jnp.abs(self.matrix * w), 1)
+
+    def times(self, x: Array) -> Array:
+        return self.layout.times(self.matrix, x)
 
     def factorise(self, held: Array, diagonal: Array, shifted: Array) -> Factors:
         """Solves with `matrix + diag(diagonal)`, in which the `held` rows are the identity's."""
         weights, matrix = self._weighted(held, diagonal, shifted)
-        return Factors(weights, *lax.linalg.lu(matrix))
+        if isinstance(self.layout, Sparse):
+            return SparseFactors(weights, self.layout, matrix)
+        return DenseFactors(weights, *lax.linalg.lu(matrix))
 
     def solve_on_face(self, held: Array, b: Array) -> Array:
         weights, matrix = self._weighted(held, jnp.zeros_like(b), jnp.array(True))
-        return solve_once(matrix, weights * b)
+        solve = self.layout.solve if isinstance(self.layout, Sparse) else solve_once
+        return solve(matrix, weights * b)
 
     def _weighted(self, held: Array, diagonal: Array, shifted: Array) -> tuple[Array, Array]:
         diagonal += jnp.where(shifted, shift(diagonal) * self.peaks, 0)
         # A row with a steep barrier is then the pivot for its own variable, and for no other.
         weights = jnp.where(held, 1, lax.rsqrt(self.peaks * jnp.maximum(self.peaks, diagonal)))
-        on_diagonal = jnp.diag(jnp.where(held, 1, weights * diagonal))
-        return weights, jnp.where(held, 0, weights)[:, None] * self.matrix + on_diagonal
+        on_diagonal = self.layout.on_diagonal(jnp.where(held, 1, weights * diagonal))
+        return weights, self.layout.of_rows(jnp.where(held, 0, weights)) * self.matrix + on_diagonal

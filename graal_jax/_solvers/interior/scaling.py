@@ -38,7 +38,7 @@ class Scaling(NamedTuple):
 def scaled_for(
     form: BoxForm, matrix: Array, at: Sample, needed: Array, otherwise: Scaling
 ) -> Scaling:
-    scaling = Scaling(*ruiz(matrix, _EVEN, needed, jnp.stack(otherwise)))
+    scaling = Scaling(*ruiz(matrix, _EVEN, needed, jnp.stack(otherwise), form.layout))
     return _tree.when(needed, lambda scaling: _balance(form, matrix, at, scaling), scaling)
 
 
@@ -48,15 +48,15 @@ def _balance(form: BoxForm, matrix: Array, at: Sample, scaling: Scaling) -> Scal
     Ruiz's method cannot tell their sizes. In a linear program they are the variables with the
     constraints, and the multipliers with the costs.
     """
-    rows, columns = scaling
-    entries = jnp.abs(rows[:, None] * matrix * columns[None])
-    of_w, is_held = entries @ jnp.abs(at.w / columns), form.is_pressed(at.G)
-    terms = jnp.where(jnp.any(entries > 0, 1), jnp.abs(rows * at.G) + of_w, 0)
+    (rows, columns), layout = scaling, form.layout
+    entries = jnp.abs(layout.of_rows(rows) * matrix * layout.of_columns(columns))
+    of_w, is_held = layout.times(entries, jnp.abs(at.w / columns)), form.is_pressed(at.G)
+    terms = jnp.where(layout.peaks(entries > 0, 1), jnp.abs(rows * at.G) + of_w, 0)
 
     def spread(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, _, large, _ = carry
-        touched = jnp.any(large[:, None] & (entries > _WEAK), 0)
-        more = large | jnp.any(touched[None] & (entries > _WEAK), 1)
+        touched = layout.peaks(layout.of_rows(large) & (entries > _WEAK), 0)
+        more = large | layout.peaks(layout.of_columns(touched) & (entries > _WEAK), 1)
         return count + 1, jnp.any(more != large) & (count < _MOST_ROUNDS), more, touched
 
     def level(part: Array) -> Array:
@@ -73,7 +73,7 @@ def _balance(form: BoxForm, matrix: Array, at: Sample, scaling: Scaling) -> Scal
     _, _, large, touched = lax.while_loop(lambda carry: carry[1], spread, first)
     levels = jax.vmap(level)(jnp.stack([large, ~large]))
     large, touched = (x ^ (levels[0] < levels[1]) for x in (large, touched))
-    link = _tree.largest(jnp.where(~large[:, None] & touched[None], entries, 0))
+    link = _tree.largest(jnp.where(layout.of_rows(~large) & layout.of_columns(touched), entries, 0))
     factor = jnp.minimum(jnp.exp(jnp.abs(levels[0] - levels[1])) / _HARMLESS, 1 / link)
     factor = jnp.where((factor > 1) & jnp.isfinite(factor), factor, 1)
     return Scaling(

@@ -1,26 +1,29 @@
 """The solver: what it takes, and how it begins."""
 
 import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import scipy.sparse
 from jax import Array, lax
 
 from graal_jax import _tree
-from graal_jax._node import PyTree
+from graal_jax._node import PyTree, static
 from graal_jax._solvers import first_step, jacobian
 from graal_jax._solvers.agraal import AGRAAL, Iteration
 from graal_jax._solvers.base import VI, Advice, Finding, Solver, Step
-from graal_jax._solvers.interior import path
-from graal_jax._solvers.interior.box_form import BoxForm, Sample
+from graal_jax._solvers.interior import path, sparse
+from graal_jax._solvers.interior.box_form import BoxForm, Sample, order
 from graal_jax._solvers.interior.scaling import Scaling
 from graal_jax._solvers.interior.state import FACE, Attempt, InteriorState
 from graal_jax._solvers.interior.stepper import Stepper
 from graal_jax._solvers.metric import Euclidean
-from graal_jax.prox._base import polyhedron
 
 LARGEST = 8192  # the order of the matrix, which then takes 512 MB in float64
+SPARSE = 1000  # the order above which a pattern is looked for
 _SAME = 100  # units in the last place, by which two programs may differ on one problem
 State = InteriorState
 
@@ -44,7 +47,25 @@ class InteriorPoint(Solver):
     [2.0, 0.0]
     """
 
+    sparsity: Any = static(default=None)
+
     _differentiates = True
+
+    def __post_init__(self) -> None:
+        if self.sparsity is None or isinstance(self.sparsity, sparse.Given):
+            return
+        if not scipy.sparse.issparse(self.sparsity) or self.sparsity.ndim != 2:
+            kind = type(self.sparsity).__name__
+            raise TypeError(f"sparsity must be a SciPy sparse matrix, got {kind}")
+        self.__dict__["sparsity"] = sparse.Given(self.sparsity)
+
+    def _wish(self, problem: Callable[[], VI], z: PyTree, state: Any) -> sparse.Wish | None:
+        size = _tree.size(z)
+        if (self.sparsity is None and size <= SPARSE) or not is_real(z) or size == 0:
+            return None
+        return sparse.Wish(
+            math.inf, math.inf, size <= LARGEST // 2 or _fits(problem(), z), self.sparsity
+        )
 
     def _for(self, vi: VI, z: PyTree, state: Any) -> Solver:
         found = prepared(vi, z)
@@ -66,28 +87,26 @@ class InteriorPoint(Solver):
         return step(state)
 
 
-def order(vi: VI, z: PyTree) -> int | None:
-    """The order of the matrix, or None if g is not polyhedral."""
-    sizes: list[int | None] = []
+def is_real(z: PyTree) -> bool:
+    return not any(x.dtype.kind == "c" for x in jax.tree.leaves(z))
 
-    def measure(z: PyTree) -> None:
-        shape = polyhedron(vi.prox, z)
-        sizes.append(None if shape is None else len(shape.owner) + len(shape.levels))
 
-    jax.eval_shape(measure, z)
-    return sizes[0]
+def _fits(vi: VI, z: PyTree) -> bool:
+    return _tree.size(z) <= LARGEST and (order(vi, z) or 0) <= LARGEST
 
 
 def prepared(vi: VI, z: PyTree) -> "_Prepared | str":
     """The solver for points like z, or what stands in the way."""
-    if any(jnp.iscomplexobj(x) for x in jax.tree.leaves(z)):
+    if not is_real(z):
         return "needs real unknowns"
-    size = _tree.size(z) if _tree.size(z) > LARGEST else order(vi, z)
-    if size is None:
-        return "needs a polyhedral built-in prox, such as bounds, simplices or an l1 term"
-    if size > LARGEST:
-        return f"factorises a dense matrix of order {LARGEST:,} at most, and this has {size:,}"
-    slope = jacobian.staged(vi, z)
+    if vi.layout is None:
+        size = _tree.size(z) if _tree.size(z) > LARGEST else order(vi, z)
+        if size is None:
+            return "needs a polyhedral built-in prox, such as bounds, simplices or an l1 term"
+        if size > LARGEST:
+            why = vi.why_dense and f". It cannot be sparse, since {vi.why_dense}"
+            return f"factorises a dense matrix of order {LARGEST:,} at most, and this has {size:,}{why}"
+    slope = jacobian.staged(vi, z) if vi.layout is None else sparse.jacobian(vi, z)
     return "needs the derivative of F, and JAX has none" if slope is None else _Prepared(slope)
 
 
@@ -149,7 +168,7 @@ class _Prepared(Solver):
         )
 
     def _enter(self, vi: VI, state: State, resumed: bool) -> tuple[State, Step]:
-        spent: Any = _tree.size(state.z) if self.jacobian.is_constant else 0
+        spent: Any = self.jacobian.cost if self.jacobian.is_constant else 0
         if resumed:  # on new data the path is worthless, but its best point is a warm start
             fresh = self._init(vi, state.z)
             spent += fresh.num_evals

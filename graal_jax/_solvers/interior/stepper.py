@@ -40,6 +40,7 @@ class Stepper:
     def __init__(self, vi: VI, jacobian: Jacobian, state: State) -> None:
         self.vi, self.jacobian, self.form = vi, jacobian, BoxForm(vi, state.z)
         self.is_affine, self.constant = jacobian.is_constant, None
+        self.is_complete: Any = True  # a pattern from the user may miss entries
         if self.is_affine:
             self.constant = self._model(state, state.origin, ~state.attempt.has_begun)
 
@@ -50,7 +51,11 @@ class Stepper:
         return _tree.when(state.phase >= RELAUNCH, prepare, state)
 
     def _model(self, state: State, at: Sample, rescale: Array) -> Model:
-        matrix = cleaned(self.form, self.jacobian.at(self.form.entries(at.w)))
+        if self.vi.layout is None:
+            slope = self.jacobian.at(self.form.entries(at.w))
+        else:
+            slope, self.is_complete = self.jacobian.at(at.w)
+        matrix = cleaned(self.form, slope)
         scaling = scaled_for(self.form, matrix, at, rescale, state.scaling)
         return Model.of(self.form, matrix, scaling, state.origin, self.is_affine)
 
@@ -98,12 +103,12 @@ class Stepper:
         outcome = way.step(solve, predictor, operator, (now, jnp.max(attempt.merits)), ~on_face)
         attempt = _tree.where(on_face, state.attempt, schedule.record(attempt, outcome, review))
 
-        struggling = ~on_face & ((attempt.idle > 0) | (attempt.number > 0))
+        struggling = ~on_face & self.is_complete & ((attempt.idle > 0) | (attempt.number > 0))
         evidence = Evidence(form, model, state.origin, here, self.is_affine)
         examine = lambda _: evidence.examine(outcome.direction, struggling)
         found = _tree.when(struggling, examine, Proof.none(best.Fz))
         spent = 1 + review.num_evals + outcome.num_evals + found.num_evals
-        spent += 0 if self.is_affine else form.n
+        spent += 0 if self.is_affine else self.jacobian.cost
         state = self._with_best(state, best)._replace(
             step_size=model.step_size,
             num_evals=state.num_evals + spent,

@@ -1,0 +1,69 @@
+"""Look for a sparse layout of a task's Jacobian, outside the program, where its data is known."""
+
+import collections
+import threading
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from graal_jax._node import PyTree, is_traced
+from graal_jax._solve.task import Task
+from graal_jax._solvers.interior import sparse
+from graal_jax._sparsity.host import digest
+from graal_jax._sparsity.layout import Sparse
+from graal_jax._staging import Computation, has_rules
+
+_KEPT = 16
+_found: collections.OrderedDict[Hashable, "_Finding"] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+class _Finding(NamedTuple):
+    layout: Sparse | str
+    read: list[int]  # the positions of the data that it rests on
+    digest: bytes
+
+
+def with_layout(task: Task, z: PyTree, state: Any) -> Task:
+    """For points with the shapes and dtypes of `z`."""
+    point = z if task.constraints is None else (z, task.constraints.multipliers)
+    wish = task.solver._wish(task.lifted, point, state and state.solver)
+    if wish is None:
+        return task
+    leaves, structure = jax.tree.flatten(task)
+    places = [i for i, x in enumerate(leaves) if type(x) is not Computation]
+    data = [leaves[i] for i in places]
+
+    def problem(data: list[Any]) -> Any:
+        new = dict(zip(places, data, strict=True))
+        return structure.unflatten([new.get(i, x) for i, x in enumerate(leaves)]).opened().lifted()
+
+    key: Hashable = (wish, structure, str(point), *map(_kind, leaves))
+    slope = None
+    if has_rules(task) and wish.given is None:  # only running the rules tells what they are now
+        slope = sparse.Slope.staged(problem, data, point)
+        key = key, slope and slope.key
+    data = data if slope is None else slope.data
+    with _lock:
+        found = _found.pop(key, None)
+    if found is None or found.digest != digest(*(data[i] for i in found.read)):
+        slope = slope or sparse.Slope.staged(problem, data, point)
+        layout, read = sparse.layout(slope, wish)
+        if slope is not None and not has_rules(task):
+            read = [i - slope.num_own for i in read if i >= slope.num_own]
+        found = _Finding(layout, read, digest(*(data[i] for i in read)))
+    with _lock:
+        _found[key] = found
+        if len(_found) > _KEPT:
+            _found.popitem(last=False)
+    if isinstance(found.layout, str):
+        return task._replace(why_dense=found.layout)
+    return task._replace(layout=found.layout._replace(is_optional=wish.is_optional))
+
+
+def _kind(x: Any) -> Hashable:
+    if type(x) is Computation:
+        return x.key
+    return np.shape(x), getattr(x, "dtype", type(x)), is_traced(x)

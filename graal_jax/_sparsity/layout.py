@@ -1,0 +1,146 @@
+"""How a square matrix is held: whole, or as the entries of a pattern. Both offer the same."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.sparse import csr_array
+
+from graal_jax._node import Node, static
+from graal_jax._sparsity import calls
+from graal_jax._sparsity.colouring import Colouring
+from graal_jax._sparsity.host import Plan
+
+Matvec = Callable[[Array], Array]
+_AT_ONCE = 2**21  # entries in a batch of products
+
+
+class Dense(Node):
+    def of_rows(self, x: Array) -> Array:
+        """For each entry, the value of x at its row."""
+        return x[:, None]
+
+    def of_columns(self, x: Array) -> Array:
+        return x[None]
+
+    def peaks(self, entries: Array, axis: int) -> Array:
+        """Of entries that are not negative."""
+        return jnp.max(entries, axis, initial=np.zeros((), entries.dtype))
+
+    def sums(self, entries: Array, axis: int) -> Array:
+        return jnp.sum(entries, axis)
+
+    def times(self, entries: Array, x: Array) -> Array:
+        return entries @ x
+
+    def transposed_times(self, entries: Array, x: Array) -> Array:
+        return x @ entries
+
+    def diagonal(self, entries: Array) -> Array:
+        return jnp.diagonal(entries)
+
+    def on_diagonal(self, x: Array) -> Array:
+        return jnp.diag(x)
+
+
+def _take(x: Array, index: Array) -> Array:
+    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Sparse(Node):
+    """The entries stand row after row, and the whole diagonal is among them."""
+
+    rows: Array
+    columns: Array
+    diagonals: Array  # the place of each entry of the diagonal
+    colours: Array
+    long_rows: Array
+    sources: Array  # where each entry stands in the products, of the colours and then the long rows
+    plan: Plan = static()
+    num_colours: int = static()
+    is_given: bool = static()  # by the user, and so perhaps incomplete
+    is_optional: bool = static(default=True)  # whether a program without a host has another way
+
+    @classmethod
+    def of(cls, pattern: csr_array, colouring: Colouring, plan: Plan, is_given: bool) -> "Sparse":
+        size, columns = pattern.shape[0], pattern.indices
+        rows = np.repeat(np.arange(size), np.diff(pattern.indptr))
+        ranks = np.full(size, -1)
+        ranks[colouring.long_rows] = colouring.count + np.arange(len(colouring.long_rows))
+        by_colour = colouring.colours[columns].astype(int) * size + rows
+        sources = np.where(ranks[rows] < 0, by_colour, ranks[rows] * size + columns)
+        arrays = (rows, columns, np.flatnonzero(rows == columns), *colouring, sources)
+        with jax.core.eval_context():
+            placed = [jax.device_put(x.astype(np.int32)) for x in arrays]
+        return cls(*placed, plan, colouring.count, is_given)  # type: ignore[call-arg, arg-type]
+
+    @property
+    def size(self) -> int:
+        return len(self.colours)
+
+    @property
+    def num_products(self) -> int:
+        return self.num_colours + len(self.long_rows)
+
+    def entries(self, forward: Matvec, backward: Matvec | None, dtype: Any) -> Array:
+        """Of the matrix with these products. The second is needed if there are long rows."""
+
+        def products(matvec: Any, labels: Array, wanted: Array) -> Array:
+            one = lambda label: matvec((labels == label).astype(dtype))
+            width = max(_AT_ONCE // self.size, 1)
+            if width >= len(wanted):
+                return jax.vmap(one)(wanted).ravel()
+            return lax.map(one, wanted).ravel()
+
+        colours = lax.optimization_barrier(self.colours)  # or XLA would fold all this, slowly
+        found = [products(forward, colours, jnp.arange(self.num_colours, dtype=jnp.int32))]
+        if len(self.long_rows):
+            found.append(products(backward, jnp.arange(self.size, dtype=jnp.int32), self.long_rows))
+        return _take(jnp.concatenate(found), self.sources)
+
+    def of_rows(self, x: Array) -> Array:
+        return _take(x, self.rows)
+
+    def of_columns(self, x: Array) -> Array:
+        return _take(x, self.columns)
+
+    def _into(self, entries: Array, axis: int) -> Any:
+        return jnp.zeros(self.size, entries.dtype).at[self.rows if axis else self.columns]
+
+    def peaks(self, entries: Array, axis: int) -> Array:
+        return self._into(entries, axis).max(
+            entries, mode="promise_in_bounds", wrap_negative_indices=False
+        )
+
+    def sums(self, entries: Array, axis: int) -> Array:
+        return self._into(entries, axis).add(
+            entries, mode="promise_in_bounds", wrap_negative_indices=False
+        )
+
+    def times(self, entries: Array, x: Array) -> Array:
+        return self.sums(entries * self.of_columns(x), 1)
+
+    def transposed_times(self, entries: Array, x: Array) -> Array:
+        return self.sums(entries * self.of_rows(x), 0)
+
+    def diagonal(self, entries: Array) -> Array:
+        return _take(entries, self.diagonals)
+
+    def on_diagonal(self, x: Array) -> Array:
+        return jnp.where(self.rows == self.columns, self.of_rows(x), 0)
+
+    def solve(self, entries: Array, b: Array, transposed: bool = False) -> Array:
+        """NaN if that fails. The host keeps the factors for further calls."""
+        question = "transposed" if transposed else "solution"
+        return calls.ask(self.plan, question, entries, b, self.is_optional)
+
+    def sign(self, entries: Array) -> Array:
+        """Of the determinant, where that is clear."""
+        none = jnp.zeros(1, entries.dtype)
+        return calls.ask(self.plan, "sign", entries, none, self.is_optional)[0]
+
+
+Layout = Dense | Sparse
