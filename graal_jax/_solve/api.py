@@ -34,6 +34,8 @@ from graal_jax._solve.solution import ConvergenceWarning, Multipliers, Solution,
 from graal_jax._solve.task import Task
 from graal_jax._solvers.agraal import AGRAAL
 from graal_jax._solvers.base import Operator, Solver
+from graal_jax._solvers.interior import InteriorPoint
+from graal_jax._sparsity import calls
 from graal_jax._staging import as_functions, has_rules
 from graal_jax.prox._base import ProxFn
 
@@ -124,8 +126,9 @@ def solve(
     with _sharding.as_automatic((z0, args, prox, state)):
         start = (request, z0, state)
         (task, record), devices = _per_device.staged(stage, start, lambda x: x[0].unstaged())
-        if solver._differentiates and devices == _per_device.Devices():
-            task = structure.with_layout(task, _inputs.layout(z0, "z0"), state)
+        if solver._differentiates:
+            is_split = devices != _per_device.Devices() or structure.is_sharded((z0, task))
+            task = structure.with_layout(task, _inputs.layout(z0, "z0"), state, is_split)
     inputs = (request, z0, task, state, record)
     if eager:
         sol = _run(eager, *inputs)
@@ -147,19 +150,26 @@ def _run(
     eager: bool, request: "_Request", z0: PyTree, task: Task, state: Any, record: Any
 ) -> Solution:
     """Find the program, and run it."""
-    # The compiled program keeps no custom derivative rule, so those must run now.
-    worker = None
-    if task.solver._differentiates and has_rules(task):
-        with _sharding.as_automatic((z0, task, state)):
-            worker = task.opened().worker(_inputs.layout(z0, "z0"), state)
-    inputs = (z0, task, worker, state, record)
+    inputs = (z0, task, _worker(task, z0, state), state, record)
     is_alone = jax.default_backend() == "cpu" and (eager or not is_traced(inputs))
     request = request._replace(is_alone=is_alone, may_join=joining.is_on_one_device(inputs))
-    program, data = _compile.split(_solve, request, *inputs)
+    if task.layout is not None and task.layout.is_optional and not eager:
+        other = _worker(task._replace(layout=None), z0, None)
+        program, data = _compile.split(_solve_on_host_or_not, request, *inputs, other)
+    else:
+        program, data = _compile.split(_solve, request, *inputs)
     sol = program(*(_compile.preload(data) if eager else data))
     if not jax.enable_x64.value and any(map(_is_double, data)):
         sol = sol._replace(_narrowed=np.True_)
     return sol
+
+
+def _worker(task: Task, z0: PyTree, state: Any) -> Solver | None:
+    """The compiled program keeps no custom derivative rule, so those must run now."""
+    if not (task.solver._differentiates and has_rules(task)):
+        return None
+    with _sharding.as_automatic((z0, task, state)):
+        return task.opened().worker(_inputs.layout(z0, "z0"), state)
 
 
 class _Request(Node):
@@ -221,6 +231,23 @@ def _warn(message: str) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+def _solve_on_host_or_not(
+    request: _Request, z0: PyTree, task: Task, worker: Any, state: Any, record: Any, other: Any
+) -> Solution:
+    """A sparse solve, or the `other` worker's if the program is exported or sharded."""
+    sparse = lambda: _solve(request, z0, task, worker, state, record)
+
+    def without_host() -> Solution:
+        dense, start = task._replace(layout=None), z0 if state is None else task.primal(state.z)
+        solver = other or dense.opened().worker(_inputs.layout(z0, "z0"), None)
+        if solver._name() == InteriorPoint.__name__:
+            return _solve(request, z0, dense, solver, state, record)
+        sol = _solve(request, start, dense, solver, None, record)
+        return structure.as_from_interior(dense, sol, state)
+
+    return jax.lax.cond(calls.has_host(), sparse, without_host)
 
 
 def _solve(

@@ -8,8 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from graal_jax._inputs import full_precision
 from graal_jax._node import PyTree, is_traced
+from graal_jax._solve import watch
+from graal_jax._solve.solution import Solution
 from graal_jax._solve.task import Task
+from graal_jax._solvers.interior import solver as interior
 from graal_jax._solvers.interior import sparse
 from graal_jax._sparsity.host import digest
 from graal_jax._sparsity.layout import Sparse
@@ -26,11 +30,17 @@ class _Finding(NamedTuple):
     digest: bytes
 
 
-def with_layout(task: Task, z: PyTree, state: Any) -> Task:
-    """For points with the shapes and dtypes of `z`."""
+def is_sharded(tree: PyTree) -> bool:
+    """As far as is known before the program is lowered."""
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not is_traced(x))
+    return jax.sharding.get_abstract_mesh().size > 1 or any(len(x.devices()) > 1 for x in arrays)
+
+
+def with_layout(task: Task, z: PyTree, state: Any, is_split: bool) -> Task:
+    """For points with the shapes and dtypes of `z`. A problem that `is_split` is not gathered."""
     point = z if task.constraints is None else (z, task.constraints.multipliers)
     wish = task.solver._wish(task.lifted, point, state and state.solver)
-    if wish is None:
+    if wish is None or (is_split and wish.is_optional):
         return task
     leaves, structure = jax.tree.flatten(task)
     places = [i for i, x in enumerate(leaves) if type(x) is not Computation]
@@ -61,6 +71,21 @@ def with_layout(task: Task, z: PyTree, state: Any) -> Task:
     if isinstance(found.layout, str):
         return task._replace(why_dense=found.layout)
     return task._replace(layout=found.layout._replace(is_optional=wish.is_optional))
+
+
+def as_from_interior(task: Task, sol: Solution, earlier: Any) -> Solution:
+    """A first-order solver's result, with the state that `InteriorPoint` would begin with there."""
+    vi, state = task.opened().lifted(), sol.state
+    with full_precision():
+        inner = interior.begin(vi, state.z)
+    counts = {name: getattr(state, name) for name in ("step_size", "num_evals", "num_rejected")}
+    ray = getattr(state.solver, "ray", inner.fallback.z_bar)
+    inner = inner._replace(fallback=inner.fallback._replace(z_bar=ray), **counts)
+    steps = state.num_steps + (0 if earlier is None else earlier.num_steps)
+    first = watch.begin(inner, (inner.z, inner.z))
+    seen = watch.renew(first, (inner.z, inner.z), steps)._replace(next_review=steps + 1)
+    state = state._replace(solver=inner, num_steps=steps, watch=seen)
+    return sol._replace(state=state, num_steps=steps, solver=interior.InteriorPoint.__name__)
 
 
 def _kind(x: Any) -> Hashable:

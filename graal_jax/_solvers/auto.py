@@ -22,8 +22,8 @@ from graal_jax.prox._base import is_separable
 # however long they run, so those get more room than speed alone would give. A linear system takes
 # one factorisation, and the others ten or so.
 _CONSTRAINED, _LINEAR_SYSTEM, _LINEAR_OR_ON_A_BOX, _ANY = 2048, 512, 256, 100
-# Sparse factors may take this many operations for each entry of the matrix, as a grid of 1000 x 1000
-# does, or else this many in all. Above the last size, looking for them would itself take long.
+# Sparse factors may take this many operations for each entry of the matrix, a little more than
+# those of a large grid, or else this many in all. Above the last size, the search itself is slow.
 _WORK, _CHEAP, _LARGEST_SPARSE = 2e4, 2e9, 600_000
 
 

@@ -6,6 +6,7 @@ the latest matrices are kept here. A call then depends on its arguments alone.
 
 import collections
 import hashlib
+import math
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,7 @@ from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import splu
 
 BYTES = 16  # for an entry of the factors, with its index and what SuperLU keeps spare
-_KEPT_BYTES = 2**28  # beside the latest factors, for the other instances of a batch
+_KEPT_BYTES = 2**30  # beside the latest factors, for the other instances of a batch
 _LEAST_PIVOT = 1e-9  # times the row's largest entry off the diagonal
 _UNSTABLE = 1e-5  # a backward error, above which the factors are found again with pivoting
 _GOAL, _MOST_TURNS = 1e-13, 10
@@ -76,6 +77,10 @@ class _Factors:
         except RuntimeError:  # a pivot is zero
             self._pivot()
 
+    @property
+    def bytes(self) -> int:
+        return BYTES * (self.lu.nnz + 8 * len(self.values))
+
     def _pivot(self) -> None:
         self.has_pivoted, self.lu = True, splu(self.raised, "COLAMD", 0.1)
 
@@ -119,11 +124,11 @@ def _refined(
     return x
 
 
-def _factors(plan: Plan, values: np.ndarray) -> _Factors:
+def _factors(plan: Plan, values: np.ndarray, instances: int) -> _Factors:
     key = plan, values.dtype, float(values[::7].sum()), float(abs(values).sum())
     with _lock:
         found = _kept.pop(key, None)
-        while sum(x.lu.nnz * BYTES for x in _kept.values()) > _KEPT_BYTES or len(_kept) > 256:
+        while len(_kept) >= instances or sum(x.bytes for x in _kept.values()) > _KEPT_BYTES:
             _kept.popitem(last=False)
     if found is None or not np.array_equal(found.values, values):
         found = _Factors(plan, values)
@@ -144,7 +149,7 @@ def answer(plan: Plan, question: str, values: np.ndarray, b: np.ndarray) -> np.n
             continue
         try:
             with np.errstate(all="ignore"):
-                factors = _factors(plan, values[i])
+                factors = _factors(plan, values[i], math.prod(b.shape[:-1]))
                 if question == "sign":
                     out[i] = factors.sign()
                 else:

@@ -72,7 +72,7 @@ def _minimum_degree(graph: csr_array) -> np.ndarray:
 
 
 def _elimination_tree(graph: csr_array) -> np.ndarray:
-    """Each node's parent, or the size for a root. A spanning tree of earliest edges has the same."""
+    """Each node's parent, or the size for a root. The earliest spanning tree has the same."""
     size, edges = graph.shape[0], scipy.sparse.tril(graph, -1).tocoo()
     tree = csgraph.minimum_spanning_tree(csr_array((edges.row * 1.0, edges.coords), graph.shape))
     late, early = np.sort(tree.tocoo().coords, 0)[::-1]

@@ -105,11 +105,10 @@ class _Reader(NamedTuple):
             return [_Value(union([x.dep for x in xs])) for xs in zip(*each, strict=True)]
         if name == "scan" and 0 < params["length"] * _length(params["jaxpr"]) <= _MOST_UNROLLED:
             return self._scan(equation, operands)
-        if name.startswith(("bcoo_", "bcsr_")):  # these are written in other primitives
+        if name == "bcoo_transpose":  # it is written in other primitives
             call = functools.partial(equation.primitive.impl, **params)
             body = _jaxprs.in_place_of(equation, lambda *xs: jax.tree.leaves(call(*xs)))
-            if not any(e.primitive is equation.primitive for e in _jaxprs.equations(body.jaxpr)):
-                return self.run(body, operands)
+            return self.run(body, operands)
         step = Step(equation, [x.dep for x in operands], lambda i: operands[i].get(), self.most)
         return [_Value(dep) for dep in step.results()]
 

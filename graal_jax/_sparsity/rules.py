@@ -188,9 +188,30 @@ class Step:
             raise Unknown
         columns, owners = np.asarray(self.value(2)), np.asarray(self.value(3))
         chunks, slots = np.nonzero(columns < self.shapes[0][0])
-        read = _numbers(self.shapes[0])[columns[chunks, slots]]
-        written = _numbers(self.shape)[owners[chunks] if owners.size else chunks]
-        return _gathered(self._picked(self.deps[0], read), written, math.prod(self.shape))
+        return self._product(0, owners[chunks] if owners.size else chunks, columns[chunks, slots])
+
+    def _jax_sparse_product(self) -> csr_array:
+        """Of a plain BCOO or BCSR matrix, along the first axis of the other operand."""
+        (axes, other), (batch, _) = self.params["dimension_numbers"]
+        shape, last = self.params["lhs_spinfo"].shape, len(self.deps) - 1
+        if batch or tuple(other) != (0,) or len(shape) != 2 or len(self.shapes[0]) != 1:
+            raise Unknown
+        places = np.asarray(self.value(1))
+        if last == 3:
+            rows = np.searchsorted(self.value(2), np.arange(len(places)), "right") - 1
+            places = np.stack([rows, places], 1)
+        real = np.flatnonzero((places < shape).all(1))  # padding is out of range
+        rows, columns = places[real, 1 - axes[0]], places[real, axes[0]]
+        found = [None if self.deps[last] is None else self._product(last, rows, columns)]
+        if self.deps[0] is not None:
+            written = _numbers(self.shape)[rows]
+            read = np.broadcast_to(real + 1, written.T.shape).T
+            found.append(_gathered(self._picked(self.deps[0], read), written, math.prod(self.shape)))
+        return union(found)
+
+    def _product(self, operand: int, rows: np.ndarray, columns: np.ndarray) -> csr_array:
+        read, written = _numbers(self.shapes[operand])[columns], _numbers(self.shape)[rows]
+        return _gathered(self._picked(self.deps[operand], read), written, math.prod(self.shape))
 
 
 def union(deps: Sequence[csr_array | None]) -> Any:
@@ -258,5 +279,6 @@ _RULES: dict[str, Callable[[Step], csr_array]] = {
     "reduce_window_sum": Step._reduce_window_sum,
     "conv_general_dilated": Step._convolution,
     "graal_sparse_product": Step._sparse_product,
+    **dict.fromkeys(("bcoo_dot_general", "bcsr_dot_general"), Step._jax_sparse_product),
     **dict.fromkeys(("scatter", "scatter-add", "scatter-sub", "scatter-mul"), Step._scatter),
 }

@@ -15,6 +15,7 @@ from graal_jax import _tree
 from graal_jax._solve.tolerance import default_accuracy
 from graal_jax._solvers.equilibration import ruiz
 from graal_jax._solvers.operators import Matvec, Operator, dense, equilibrate
+from graal_jax._sparsity.layout import Sparse
 
 DIRECT_LIMIT = 256
 _EVEN = 1.5  # the factor by which the largest entry of a row or column may differ from 1
@@ -26,14 +27,18 @@ _ZERO, _RESOLVED = 3, 64
 _ROUNDING = 16  # units in the last place that a residual may keep
 _INCONSISTENCY = 8  # times the solve's accuracy, to which alone a singular system is consistent
 _MOST_CYCLES = 500
+_CORRECTIONS = 2  # solves with sparse factors
 
 
-def solve(A: Operator, b: Array, minor: Array | None, transposed: bool = False) -> Array:
+def solve(
+    A: Operator, b: Array, minor: Array | None, layout: Sparse | None, transposed: bool = False
+) -> Array:
     """The x with `A x = b`, or `A^T x = b`. It is linear in b, and differentiable.
 
     Args:
         minor: The rows of A that count only where the others leave x open. With `None`, the
             solve is matrix-free, and all rows count alike.
+        layout: Of A, if it is sparse.
     """
     if b.size == 0:
         return b
@@ -43,6 +48,8 @@ def solve(A: Operator, b: Array, minor: Array | None, transposed: bool = False) 
             size = _tree.largest(b)
             if minor is not None:
                 x = _direct(dense(matvec, b), b, minor, transposed)
+            elif layout is not None:
+                x = _sparse(A, matvec, b, layout, transposed)
             else:
                 x = _iterative(A, b, transposed)
             return jnp.where(size == 0, 0, x)
@@ -122,6 +129,36 @@ def _least_norm(matrix: Array, b: Array, rows: Array, columns: Array) -> Array:
     x = apply(b)
     x += apply(b - matrix @ x)
     return _or_nan(is_clear & _is_explained(rows**2 * (b - matrix @ x), b, x, values[0]), x)
+
+
+def _sparse(A: Operator, matvec: Matvec, b: Array, layout: Sparse, transposed: bool) -> Array:
+    """By the host's factors, and matrix-free where those fail or there is no host.
+
+    The residuals are those of A itself, so a pattern that misses entries gives no wrong answer.
+    """
+    if A.forward is None or (A.backward is None and len(layout.long_rows)):
+        return _iterative(A, b, transposed)
+    matrix = layout.entries(A.forward, A.backward, b.dtype)
+    rows, columns = ruiz(matrix, _EVEN, layout=layout)
+    matrix = layout.of_rows(rows) * matrix * layout.of_columns(columns)
+    left, right = (columns, rows) if transposed else (rows, columns)
+    times = layout.transposed_times if transposed else layout.times
+
+    def correct(turn: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, residual, _ = carry
+        # The last turn only tells what the residual and the rounding of each row could change.
+        rounding = _tree.eps(b) * times(jnp.abs(matrix), jnp.abs(x)) * _tree.noise(b, 0)
+        is_trial = turn == _CORRECTIONS
+        change = layout.solve(matrix, residual + jnp.where(is_trial, rounding, 0), transposed)
+        x = jnp.where(is_trial, x, x + change)
+        return x, left * (b - matvec(right * x)), _tree.largest(change)
+
+    first = jnp.zeros_like(b), left * b, _tree.scalar(0, b)
+    x, residual, error = lax.fori_loop(jnp.int32(0), jnp.int32(_CORRECTIONS + 1), correct, first)
+    trusted = _ERROR_MARGIN * error <= _WORST_ERROR * _tree.largest(x)
+    trusted &= _is_explained(residual, left * b, x, _tree.scalar(1, b))
+    failed = ~trusted & jnp.all(jnp.isfinite(b)) & jnp.any(b != 0)
+    return _tree.when(failed, lambda _: _iterative(A, b, transposed), _or_nan(trusted, right * x))
 
 
 class _Progress(NamedTuple):

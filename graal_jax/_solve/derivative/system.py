@@ -20,6 +20,8 @@ from graal_jax._solvers.base import VI
 from graal_jax._solvers.operators import Matvec, Operator, linearise
 from graal_jax.prox._base import pool, scaled
 
+_DENSE_AFTER_SPARSE = 4096  # unknowns, where the pattern does not serve the derivative
+
 
 class System:
     """For the problem `at(p)` at its solution `z`. `step` is the solver's last."""
@@ -40,6 +42,12 @@ class System:
         near = x + _nudge(lambda x: F(fixed_p, x), fixed_x, reverse_only)
         Fx = F(fixed_p, fixed_x)
         F_near, dF = linearise(lambda x: F(p, x), near, reverse_only)
+        vi = at(fixed_p)
+        # The pattern is that of dR/dz too, if the box form has no variables but z.
+        is_sparse = vi.layout is not None and vi.layout.size == x.size
+        self.layout = vi.layout._replace(is_optional=True) if is_sparse else None
+        if vi.layout is not None:
+            is_dense = is_dense and not is_sparse and x.size <= _DENSE_AFTER_SPARSE
         is_dense |= x.size <= linear.DIRECT_LIMIT
         self.unit: Any = 1
         self.minor = jnp.zeros(x.shape, bool) if is_dense else None
@@ -48,7 +56,6 @@ class System:
             self.matrix = dF
             return
 
-        vi = at(fixed_p)
         chosen = choose(Site(vi, fixed_x, Fx, unflatten), dF, step, is_dense)
         logs = jax.tree.map(lambda t: jnp.log(jnp.abs(t)), unflatten(chosen.t))
         steps = jax.tree.map(jnp.exp, pool(vi.prox, logs))
@@ -65,12 +72,14 @@ class System:
     def tangent(self, dp: PyTree) -> PyTree:
         """How the solution moves with p."""
         change = jax.linearize(self.image, self.p)[1](dp)
-        return self.unflatten(self.unit * linear.solve(self.matrix, change, self.minor))
+        return self.unflatten(
+            self.unit * linear.solve(self.matrix, change, self.minor, self.layout)
+        )
 
     def gradient(self, w: PyTree) -> PyTree:
         """The transpose of `tangent`, for functions that have only a reverse mode."""
         flat = self.unit * jax.vjp(self.unflatten, self.x)[1](w)[0]
-        adjoint = linear.solve(self.matrix, flat, self.minor, transposed=True)
+        adjoint = linear.solve(self.matrix, flat, self.minor, self.layout, transposed=True)
         return jax.vjp(self.image, self.p)[1](adjoint)[0]
 
 

@@ -1,6 +1,6 @@
 """From a Newton step to a point that is on its active bounds, and whether that beats the best."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,6 +19,8 @@ _NEAR = 1e-2  # a slack below this share of the largest entry may be that of a p
 _WILD = 1e8  # times the first residual
 # Relative to a bound. Any nearer, G would be mostly rounding; any further, the default test fails.
 _NEAREST_SINGLE, _NEAREST_DOUBLE = 2e-7, 2e-12
+_FINE = 256  # unknowns
+_SINGULAR = 1e-3  # a step this share of the residual over the shift is the shift's doing
 _NEARER = -7.0  # the logarithm of the share of its slack that an entry keeps, with no better guess
 
 
@@ -67,7 +69,15 @@ class Landing(NamedTuple):
             count, candidate, after = lax.while_loop(going, turn, (jnp.int32(0), best, before))
         best = _tree.where(after < before, candidate, best)
         residual, floor = totals([model.residual(form, best), floor])
-        return best, Review(before, after, residual, floor, self.sides, count)
+        return best, Review(before, after, residual, floor, self.sides, count, self._stride(residual))
+
+    def _stride(self, residual: Array) -> Any:
+        """On a fine mesh, a small residual may go with a far solution. A singular step is longer."""
+        if self.form.n <= _FINE:
+            return 0
+        length = _tree.largest(self.dw)
+        most = min(self.form.n**2, _SINGULAR / shift(length))
+        return jnp.where(length <= most * residual, length, 0)
 
     def _on_bounds(self) -> Array:
         form, dw, columns = self.form, self.dw, self.model.scaling.columns

@@ -44,6 +44,7 @@ class Review(NamedTuple):
     floor: Array  # the largest rounding error in G, or zero if that is not known
     sides: Array
     num_evals: Array
+    stride: Any = 0  # the largest entry of the step, where that tells how far the solution is
     is_doubtful: Any = np.False_  # whether the better one has still to be cleared by a Newton step
 
 
@@ -121,9 +122,11 @@ def advance(
     size = jnp.where(outgrown, regrown, attempt.size)
     doublings = jnp.minimum(jnp.maximum(number - _FIRST_FALLBACK, 0) // 2, _MOST_DOUBLINGS)
     at_rest = _is_at_rest(review, newton_failed, attempt.has_begun, spent)
+    reach = review.residual * (1 if is_affine else _CURVED_PUSH)
+    reach = reach if isinstance(review.stride, int) else jnp.maximum(reach, review.stride)
     return state._replace(
         phase=phase,
-        reach=jnp.where(first, review.residual * (1 if is_affine else _CURVED_PUSH), state.reach),
+        reach=jnp.where(first, reach, state.reach),
         attempt=attempt._replace(number=number, size=size, sides=review.sides),
         tried=jnp.where(newton_failed, jnp.minimum(review.before, review.after), state.tried),
         left=_FIRST_STRETCH << doublings,

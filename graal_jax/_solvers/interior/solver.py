@@ -105,7 +105,8 @@ def prepared(vi: VI, z: PyTree) -> "_Prepared | str":
             return "needs a polyhedral built-in prox, such as bounds, simplices or an l1 term"
         if size > LARGEST:
             why = vi.why_dense and f". It cannot be sparse, since {vi.why_dense}"
-            return f"factorises a dense matrix of order {LARGEST:,} at most, and this has {size:,}{why}"
+            limit = f"factorises a dense matrix of order {LARGEST:,} at most"
+            return f"{limit}, and this has {size:,}{why}"
     slope = jacobian.staged(vi, z) if vi.layout is None else sparse.jacobian(vi, z)
     return "needs the derivative of F, and JAX has none" if slope is None else _Prepared(slope)
 
@@ -123,49 +124,7 @@ class _Prepared(Solver):
         return Finding(state.at_rest, state.no_solution, state.is_gaining)
 
     def _init(self, vi: VI, z0: PyTree) -> State:
-        form = BoxForm(vi, z0)
-        start, count = _start(form, vi.into_domain(z0))
-        z, Fz = map(form.unravel, (form.entries(start.w), start.Fz))
-        zero, no, none = _tree.scalar(0, z), jnp.array(False), jnp.int32(0)
-        step = first_step.begin(Euclidean(None), z, Fz).trial
-        ones, pairs = jnp.ones_like(start.w), jnp.ones((2, start.w.size), zero.dtype)
-        attempt = Attempt(
-            number=none,
-            has_begun=no,
-            base=start.w,
-            launch=start.w,
-            size=zero + 1,
-            iterate=path.Iterate(start.w, pairs, 0 * pairs),
-            sides=jnp.zeros(start.w.size, jnp.int8),
-            pull=zero,
-            least_pull=zero,
-            merits=jnp.zeros(path.MEMORY, zero.dtype),
-            least_merit=zero,
-            idle=none,
-        )
-        counts = {"num_evals": none, "num_rejected": none}
-        return State(
-            z=z,
-            Fz=Fz,
-            step_size=step,
-            num_evals=count,
-            num_rejected=none,
-            w=start.w,
-            G=start.G,
-            phase=jnp.int32(FACE),
-            scaling=Scaling.none(ones),
-            origin=start,
-            anchor=start.w,
-            reach=zero,
-            attempt=attempt,
-            tried=zero,
-            fallback=Iteration.of(AGRAAL(), vi.prox, z).begin(z, step, Fz=Fz, **counts),
-            left=none,
-            at_rest=no,
-            no_solution=no,
-            is_gaining=no,
-            signature=jnp.stack([form.lower, form.upper, form.of_g(_tree.noise(ones, 0))]),
-        )
+        return begin(vi, z0)
 
     def _enter(self, vi: VI, state: State, resumed: bool) -> tuple[State, Step]:
         spent: Any = self.jacobian.cost if self.jacobian.is_constant else 0
@@ -176,6 +135,52 @@ class _Prepared(Solver):
             goes_on = _is_same_problem(state, fresh) & ~state.at_rest & ~state.no_solution
             state = _tree.where(goes_on, state, fresh)
         return state._replace(num_evals=state.num_evals + spent), Stepper(vi, self.jacobian, state)
+
+
+def begin(vi: VI, z0: PyTree) -> State:
+    form = BoxForm(vi, z0)
+    start, count = _start(form, vi.into_domain(z0))
+    z, Fz = map(form.unravel, (form.entries(start.w), start.Fz))
+    zero, no, none = _tree.scalar(0, z), jnp.array(False), jnp.int32(0)
+    step = first_step.begin(Euclidean(None), z, Fz).trial
+    ones, pairs = jnp.ones_like(start.w), jnp.ones((2, start.w.size), zero.dtype)
+    attempt = Attempt(
+        number=none,
+        has_begun=no,
+        base=start.w,
+        launch=start.w,
+        size=zero + 1,
+        iterate=path.Iterate(start.w, pairs, 0 * pairs),
+        sides=jnp.zeros(start.w.size, jnp.int8),
+        pull=zero,
+        least_pull=zero,
+        merits=jnp.zeros(path.MEMORY, zero.dtype),
+        least_merit=zero,
+        idle=none,
+    )
+    counts = {"num_evals": none, "num_rejected": none}
+    return State(
+        z=z,
+        Fz=Fz,
+        step_size=step,
+        num_evals=count,
+        num_rejected=none,
+        w=start.w,
+        G=start.G,
+        phase=jnp.int32(FACE),
+        scaling=Scaling.none(ones),
+        origin=start,
+        anchor=start.w,
+        reach=zero,
+        attempt=attempt,
+        tried=zero,
+        fallback=Iteration.of(AGRAAL(), vi.prox, z).begin(z, step, Fz=Fz, **counts),
+        left=none,
+        at_rest=no,
+        no_solution=no,
+        is_gaining=no,
+        signature=jnp.stack([form.lower, form.upper, form.of_g(_tree.noise(ones, 0))]),
+    )
 
 
 def _start(form: BoxForm, z: PyTree) -> tuple[Sample, Array]:
