@@ -10,6 +10,11 @@ from pathlib import Path
 
 def read(path: Path, kind: str, most_bytes: int = -1) -> str:
     """With `\\n` as its line ending. A `ValueError` says why it cannot be read as a `kind` file."""
+    return decode(read_bytes(path, most_bytes), path, kind)
+
+
+def read_bytes(path: Path, most_bytes: int) -> bytes:
+    """Unpacked, if the file is compressed."""
     limit = most_bytes + 1 if most_bytes >= 0 else -1
     try:
         with path.open("rb") as file:
@@ -25,6 +30,10 @@ def read(path: Path, kind: str, most_bytes: int = -1) -> str:
         raise ValueError(f"{path} is truncated or damaged: {error}") from None
     if len(raw) == limit:
         raise ValueError(f"{path} is past the limit of {most_bytes // 2**20} MB")
+    return raw
+
+
+def decode(raw: bytes, path: Path, kind: str) -> str:
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     # Only a comment can hold other characters, so its code page does not matter.
     text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")

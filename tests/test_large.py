@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 import graal_jax as gj
 from graal_jax._solvers.interior import sparse
-from graal_jax._sparsity import host
+from graal_jax._sparsity import factors
 
 N = 1500
 x = np.linspace(0, 1, N + 2)[1:-1]
@@ -132,7 +132,7 @@ def test_an_exported_solve_needs_no_host():
     both = jax.jit(lambda b: (solve(b), jax.grad(lambda b: solve(b)[0])(b)))
     inverse = np.linalg.inv(3 * np.eye(600) - np.roll(np.eye(600), 1, 0))
     exported = jax.export.export(both)(b)
-    assert "callback" in both.lower(b).as_text() and "callback" not in exported.mlir_module()
+    assert "graal_host" in both.lower(b).as_text() and "graal_host" not in exported.mlir_module()
     np.testing.assert_allclose(exported.call(b), [inverse @ b, inverse[0]], atol=1e-7)
 
 
@@ -151,7 +151,7 @@ def test_an_error_on_the_host_ends_as_a_status(monkeypatch):
     def fail(*args):
         raise MemoryError
 
-    monkeypatch.setattr(host, "splu", fail)
+    monkeypatch.setattr(factors, "splu", fail)
     with pytest.warns(gj.ConvergenceWarning):
         assert string(4.0, max_steps=50).status == gj.Status.MAX_STEPS
 

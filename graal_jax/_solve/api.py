@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from graal_jax import _compile, _inputs, _per_device, _sharding, _tree
+from graal_jax._host import calls
 from graal_jax._joined import apart
 from graal_jax._leaves import Unknowns
 from graal_jax._node import (
@@ -35,7 +36,6 @@ from graal_jax._solve.task import Task
 from graal_jax._solvers.agraal import AGRAAL
 from graal_jax._solvers.base import Operator, Solver
 from graal_jax._solvers.interior import InteriorPoint
-from graal_jax._sparsity import calls
 from graal_jax._staging import as_functions, has_rules
 from graal_jax.prox._base import ProxFn
 
@@ -137,7 +137,7 @@ def solve(
         attach = lambda task, sol, budget: derivative.attach(task, sol, always, budget)
         sol = devices.each(attach, task, sol, request.is_budget())
     if eager and request.expects_convergence() and not sol.converged:
-        _warn(sol.message)
+        warn(sol.message)
     points = {name: unknowns.fill(getattr(sol, name)) for name in ("value", "best", "ergodic")}
     return sol._replace(**points)
 
@@ -204,6 +204,11 @@ class _Request(Node):
         return bool(given) and functools.reduce(operator.and_, given)
 
 
+def checked_limits(tol: Any, rtol: Any, max_steps: Any) -> tuple[Any, Any, Any]:
+    request = _Request(tol, rtol, _step_count(max_steps), None, False)
+    return request.tol, request.rtol, request.max_steps
+
+
 def _step_count(max_steps: Any) -> Any:
     if is_traced(max_steps):
         require_scalar("max_steps", max_steps)
@@ -223,7 +228,7 @@ def _is_double(x: Any) -> bool:
     return isinstance(x, np.ndarray) and x.dtype in (np.float64, np.complex128)
 
 
-def _warn(message: str) -> None:
+def warn(message: str) -> None:
     """Point at the user's call, however many problem forms lie between."""
     package = os.path.dirname(os.path.dirname(__file__))
     frame: Any = inspect.currentframe()

@@ -261,8 +261,10 @@ class Driver:
             stuck &= overflowing | self.has_positive_tolerance()
         state, verdict = self.examine(state, measure, alive & needed, stuck)
         renewed = watch.renew(state.watch, position, steps)
-        state = state._replace(watch=_tree.where(stuck & verdict.moving, renewed, state.watch))
-        stuck &= ~verdict.moving | found.at_rest
+        moving = verdict.moving
+        moving = moving if found.is_searching is None else moving | found.is_searching
+        state = state._replace(watch=_tree.where(stuck & moving, renewed, state.watch))
+        stuck &= ~moving | found.at_rest
 
         out_of_steps = steps >= self.limit
         broken = ~alive | (overflowing & (stuck | out_of_steps))

@@ -114,7 +114,7 @@ class Solution(Node):
     def _explain(self, status: Status, where: str) -> str:
         these = np.asarray(self.status) == status
         explain = {
-            Status.CONVERGED: lambda *_: f"Converged {where}.",
+            Status.CONVERGED: lambda *_: f"Converged {where}.{self._advice.if_converged}",
             Status.MAX_STEPS: self._out_of_steps,
             Status.NONFINITE: self._not_finite,
             Status.DIVERGED: self._diverged,
@@ -168,7 +168,8 @@ class Solution(Node):
         )
 
     def _no_solution(self, where: str, these: np.ndarray) -> str:
-        cause = diagnosis.explain(self.state.ray, self.multipliers is not None, these)
+        has_multipliers = isinstance(self.state.ray, tuple) and self.multipliers is not None
+        cause = self._advice.cause or diagnosis.explain(self.state.ray, has_multipliers, these)
         return f"Found evidence that there is no solution {where}: {cause}."
 
     def _stalled(self, where: str, these: np.ndarray) -> str:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from graal_jax._host.calls import digest
 from graal_jax._inputs import full_precision
 from graal_jax._node import PyTree, is_traced
 from graal_jax._solve import watch
@@ -15,7 +16,6 @@ from graal_jax._solve.solution import Solution
 from graal_jax._solve.task import Task
 from graal_jax._solvers.interior import solver as interior
 from graal_jax._solvers.interior import sparse
-from graal_jax._sparsity.host import digest
 from graal_jax._sparsity.layout import Sparse
 from graal_jax._staging import Computation, has_rules
 

@@ -89,10 +89,12 @@ def most_slack(x: Array) -> float:
 
 
 class Advice(NamedTuple):
-    """What a solver adds to the message of a solve that failed."""
+    """What a solver adds to the message of a solve."""
 
     if_slow: str = " Or try solver=gj.Auto()."
     if_unstable: str = ""
+    if_converged: str = ""
+    cause: str = ""  # of there being no solution, in better terms than the state has
 
 
 class Finding(NamedTuple):
@@ -101,6 +103,7 @@ class Finding(NamedTuple):
     at_rest: Array  # only rounding errors are left
     no_solution: Array
     is_gaining: Array  # another step is likely to add many digits, so the default test can wait
+    is_searching: Any = None  # it has other starts to try, so a point that stays is no stall
 
 
 class SolverState(Node):

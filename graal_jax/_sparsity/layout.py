@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from scipy.sparse import csr_array
 
+from graal_jax._host import calls
 from graal_jax._node import Node, static
-from graal_jax._sparsity import calls
 from graal_jax._sparsity.colouring import Colouring
-from graal_jax._sparsity.host import Plan
+from graal_jax._sparsity.factors import Plan
 
 Matvec = Callable[[Array], Array]
 _AT_ONCE = 2**21  # entries in a batch of products
@@ -45,6 +45,17 @@ class Dense(Node):
     def on_diagonal(self, x: Array) -> Array:
         return jnp.diag(x)
 
+    def solve(self, entries: Array, b: Array) -> Array:
+        """b joins the elimination as one more column, which spares the kernels that pivot it."""
+        lu = lax.linalg.lu(jnp.concatenate([entries, b[:, None]], 1))[0]
+        return lax.linalg.triangular_solve(lu[:, :-1], lu[:, -1:], left_side=True)[:, 0]
+
+    def least_squares(self, entries: Array, b: Array) -> Array:
+        """The x with the least `|A x - b|^2 + |x|^2`."""
+        below = jnp.eye(len(b), len(b) + 1, dtype=b.dtype)
+        R = jnp.linalg.qr(jnp.block([[entries, b[:, None]], [below]]), mode="r")[:-1]
+        return lax.linalg.triangular_solve(R[:, :-1], R[:, -1:], left_side=True)[:, 0]
+
 
 def _take(x: Array, index: Array) -> Array:
     return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -59,10 +70,11 @@ class Sparse(Node):
     colours: Array
     long_rows: Array
     sources: Array  # where each entry stands in the products, of the colours and then the long rows
-    plan: Plan = static()
+    plan: Plan | None = static()
     num_colours: int = static()
     is_given: bool = static()  # by the user, and so perhaps incomplete
     is_optional: bool = static(default=True)  # whether a program without a host has another way
+    token: Any = None  # of the plan, if that is to be data
 
     @classmethod
     def of(cls, pattern: csr_array, colouring: Colouring, plan: Plan, is_given: bool) -> "Sparse":
@@ -77,9 +89,18 @@ class Sparse(Node):
             placed = [jax.device_put(x.astype(np.int32)) for x in arrays]
         return cls(*placed, plan, colouring.count, is_given)  # type: ignore[call-arg, arg-type]
 
+    @classmethod
+    def padded(cls, pattern: csr_array, length: int, token: Any) -> "Sparse":
+        """For entries that are given, and are zero beyond the pattern's. All of it is data."""
+        rows, columns = pattern.tocoo().coords
+        diagonals, spare = np.flatnonzero(rows == columns), (0, length - pattern.nnz)
+        arrays = np.pad(rows, spare), np.pad(columns, spare, constant_values=1), diagonals
+        indices = (x.astype(np.int32) for x in arrays)
+        return cls(*indices, None, None, None, None, 0, False, False, token)  # type: ignore[call-arg, arg-type]
+
     @property
     def size(self) -> int:
-        return len(self.colours)
+        return len(self.diagonals)
 
     @property
     def num_products(self) -> int:
@@ -134,13 +155,18 @@ class Sparse(Node):
 
     def solve(self, entries: Array, b: Array, transposed: bool = False) -> Array:
         """NaN if that fails. The host keeps the factors for further calls."""
-        question = "transposed" if transposed else "solution"
-        return calls.ask(self.plan, question, entries, b, self.is_optional)
+        return self._ask("transposed" if transposed else "solution", entries, b)
 
     def sign(self, entries: Array) -> Array:
         """Of the determinant, where that is clear."""
-        none = jnp.zeros(1, entries.dtype)
-        return calls.ask(self.plan, "sign", entries, none, self.is_optional)[0]
+        return self._ask("sign", entries, jnp.zeros(self.size, entries.dtype))[0]
+
+    def least_squares(self, entries: Array, b: Array) -> Array:
+        return self._ask("least_squares", entries, b)
+
+    def _ask(self, method: str, entries: Array, b: Array) -> Array:
+        plan = self.plan or self.token
+        return calls.ask(plan, method, self.size, entries, b, is_optional=self.is_optional)
 
 
 Layout = Dense | Sparse

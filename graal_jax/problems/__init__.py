@@ -8,6 +8,7 @@ from graal_jax.problems._cournot import cournot, random_cournot
 from graal_jax.problems._lcp import linear_complementarity
 from graal_jax.problems._logistic import logistic_regression
 from graal_jax.problems._matrix_game import matrix_game
+from graal_jax.problems._nl.problem import from_nl
 from graal_jax.problems._nonmonotone import nonmonotone, random_nonmonotone
 from graal_jax.problems._problem import Problem
 from graal_jax.problems._tomography import tomography
@@ -16,6 +17,7 @@ __all__ = [
     "Problem",
     "ball_feasibility",
     "cournot",
+    "from_nl",
     "linear_complementarity",
     "logistic_regression",
     "matrix_game",

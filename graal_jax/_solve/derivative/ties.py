@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from graal_jax import _tree
 from graal_jax._solvers.interior.box_form import BoxForm, Sample
-from graal_jax._solvers.interior.model import solve_once
+from graal_jax._sparsity.layout import Dense
 
 # For float32 and float64:
 _TIED = (2e-4, 1e-6)  # a slack and a force up to this share of their rows' terms are a tie
@@ -116,7 +116,7 @@ def _sides_inside(matrix: Array, is_held: Array, inward: Array) -> Array:
         force = inward * jnp.exp(-logs)
         system = jnp.where(is_held[:, None] | is_held[None], 0, matrix)
         system += jnp.diag(jnp.where(is_held, 1, shift + force**2))
-        u = solve_once(system, 2 * force)
+        u = Dense().solve(system, 2 * force)
         change = jnp.where(inward == 0, 0, u * force - 1)
         length = _tree.largest(change)
         going = (length > _CENTRED) & (count < _MOST_TURNS)

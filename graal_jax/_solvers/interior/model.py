@@ -33,12 +33,6 @@ def cleaned(form: BoxForm, jacobian: Array) -> Array:
     return jnp.where(layout.of_rows(moves) & layout.of_columns(moves), matrix, 0)
 
 
-def solve_once(matrix: Array, b: Array) -> Array:
-    """b joins the elimination as one more column, which spares the kernels that pivot it."""
-    lu = lax.linalg.lu(jnp.concatenate([matrix, b[:, None]], 1))[0]
-    return lax.linalg.triangular_solve(lu[:, :-1], lu[:, -1:], left_side=True, lower=False)[:, 0]
-
-
 class DenseFactors(NamedTuple):
     """Of a matrix whose rows have been multiplied by positive weights. Calling it solves."""
 
@@ -127,8 +121,7 @@ class Model(NamedTuple):
 
     def solve_on_face(self, held: Array, b: Array) -> Array:
         weights, matrix = self._weighted(held, jnp.zeros_like(b), jnp.array(True))
-        solve = self.layout.solve if isinstance(self.layout, Sparse) else solve_once
-        return solve(matrix, weights * b)
+        return self.layout.solve(matrix, weights * b)
 
     def _weighted(self, held: Array, diagonal: Array, shifted: Array) -> tuple[Array, Array]:
         diagonal += jnp.where(shifted, shift(diagonal) * self.peaks, 0)

@@ -29,6 +29,11 @@ class Scaling(NamedTuple):
     def none(cls, w: Array) -> "Scaling":
         return cls(jnp.ones_like(w), jnp.ones_like(w))
 
+    @classmethod
+    def of_rows(cls, form: BoxForm, matrix: Array) -> "Scaling":
+        rows = _tree.ratio(1, form.layout.peaks(jnp.abs(matrix), 1), 1)
+        return cls(rows, jnp.ones_like(rows))
+
     def residual(self, form: BoxForm, sample: Sample) -> Array:
         """The magnitudes of the scaled natural residual."""
         below, above = ((sample.w - x) / self.columns for x in (form.lower, form.upper))

@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 
 from graal_jax import _tree
+from graal_jax._solvers.interior import descent
 from graal_jax._solvers.interior.launch import PUSHES
 from graal_jax._solvers.interior.path import Outcome
-from graal_jax._solvers.interior.state import FACE, FALLBACK, PATH, RELAUNCH, Attempt, InteriorState
+from graal_jax._solvers.interior.state import DESCENT, FACE, FALLBACK, PATH, RELAUNCH, SET_OUT, Attempt, InteriorState
 from graal_jax._solvers.totals import totals
 
 NEWTON_GAIN, _FAST_GAIN = 0.5, 0.03
@@ -32,6 +33,7 @@ _AT_FLOOR, _NEAR_FLOOR = 4, 500  # times the largest rounding error
 _CURVED_PUSH = 3  # a curved G is pushed further than its model suggests
 _SEEKING = -len(PUSHES)  # the number of the attempt that seeks a feasible point
 _FIRST_FALLBACK, _FIRST_STRETCH, _MOST_DOUBLINGS = 5, 200, 20
+SEARCHES = 20  # attempts with descents, before those stretches grow and the solve may stall
 _FALLBACK_IN_DOUBT = 21  # Newton's method works, and only needs another start
 
 
@@ -126,10 +128,31 @@ def advance(
     reach = reach if isinstance(review.stride, int) else jnp.maximum(reach, review.stride)
     return state._replace(
         phase=phase,
-        reach=jnp.where(first, reach, state.reach),
+        reach=jnp.where(first & (attempt.number == 0), reach, state.reach),
         attempt=attempt._replace(number=number, size=size, sides=review.sides),
         tried=jnp.where(newton_failed, jnp.minimum(review.before, review.after), state.tried),
         left=_FIRST_STRETCH << doublings,
         is_gaining=review.is_doubtful | is_gaining & (to_face | is_affine),
         at_rest=at_rest & ~review.is_doubtful,
     )
+
+
+def with_descent(old: InteriorState, new: InteriorState) -> InteriorState:
+    """A path that has got nowhere is followed by a descent, unless aGRAAL is due."""
+    attempt, start = new.attempt, descent.manner(new.attempt).start
+    is_due = (new.phase == RELAUNCH) & (attempt.number > jnp.maximum(old.attempt.number, 1))
+    launch = jnp.where(start == descent.ORIGIN, new.origin.w, new.w)
+    launch = jnp.where(is_due & (start != descent.LAUNCH), launch, attempt.launch)
+    return new._replace(
+        phase=jnp.where(is_due, SET_OUT, new.phase),
+        attempt=attempt._replace(launch=launch),
+        left=jnp.where(attempt.number < SEARCHES, _FIRST_STRETCH, new.left),
+    )
+
+
+def after_descent(state: InteriorState, has_gained: Array) -> InteriorState:
+    """A best point that it has found waits for Newton's step, which puts it on its bounds."""
+    is_gaining, ends = state.is_gaining | has_gained, state.attempt.idle >= descent.PATIENCE
+    phase = jnp.where(ends, jnp.where(is_gaining, jnp.int32(FACE), RELAUNCH), DESCENT)
+    attempt = state.attempt._replace(has_begun=~(ends & is_gaining))
+    return state._replace(phase=phase, attempt=attempt, is_gaining=is_gaining)

@@ -14,8 +14,8 @@ from graal_jax import _tree
 from graal_jax._node import PyTree, static
 from graal_jax._solvers import first_step, jacobian
 from graal_jax._solvers.agraal import AGRAAL, Iteration
-from graal_jax._solvers.base import VI, Advice, Finding, Solver, Step
-from graal_jax._solvers.interior import path, sparse
+from graal_jax._solvers.base import VI, Advice, Finding, Kind, Solver, Step
+from graal_jax._solvers.interior import path, schedule, sparse
 from graal_jax._solvers.interior.box_form import BoxForm, Sample, order
 from graal_jax._solvers.interior.scaling import Scaling
 from graal_jax._solvers.interior.state import FACE, Attempt, InteriorState
@@ -95,7 +95,7 @@ def _fits(vi: VI, z: PyTree) -> bool:
     return _tree.size(z) <= LARGEST and (order(vi, z) or 0) <= LARGEST
 
 
-def prepared(vi: VI, z: PyTree) -> "_Prepared | str":
+def prepared(vi: VI, z: PyTree) -> "Prepared | str":
     """The solver for points like z, or what stands in the way."""
     if not is_real(z):
         return "needs real unknowns"
@@ -108,11 +108,16 @@ def prepared(vi: VI, z: PyTree) -> "_Prepared | str":
             limit = f"factorises a dense matrix of order {LARGEST:,} at most"
             return f"{limit}, and this has {size:,}{why}"
     slope = jacobian.staged(vi, z) if vi.layout is None else sparse.jacobian(vi, z)
-    return "needs the derivative of F, and JAX has none" if slope is None else _Prepared(slope)
+    if slope is None:
+        return "needs the derivative of F, and JAX has none"
+    # Where we have made F from costs and constraints, its signs are right.
+    has_own_signs = vi.kind is not Kind.ANY or vi.has_multipliers
+    return Prepared(slope, not (vi.is_minimisation or (has_own_signs and slope.is_constant)))
 
 
-class _Prepared(Solver):
+class Prepared(Solver):
     jacobian: jacobian.Jacobian
+    descends: bool = static()
 
     def _name(self) -> str:
         return InteriorPoint.__name__
@@ -121,7 +126,8 @@ class _Prepared(Solver):
         return state.z, state.fallback.z
 
     def _finding(self, state: State) -> Finding:
-        return Finding(state.at_rest, state.no_solution, state.is_gaining)
+        is_searching = state.attempt.number < schedule.SEARCHES if self.descends else None
+        return Finding(state.at_rest, state.no_solution, state.is_gaining, is_searching)
 
     def _init(self, vi: VI, z0: PyTree) -> State:
         return begin(vi, z0)
@@ -134,7 +140,8 @@ class _Prepared(Solver):
             fresh = fresh._replace(num_evals=state.num_evals, num_rejected=state.num_rejected)
             goes_on = _is_same_problem(state, fresh) & ~state.at_rest & ~state.no_solution
             state = _tree.where(goes_on, state, fresh)
-        return state._replace(num_evals=state.num_evals + spent), Stepper(vi, self.jacobian, state)
+        step = Stepper(vi, self.jacobian, state, self.descends)
+        return state._replace(num_evals=state.num_evals + spent), step
 
 
 def begin(vi: VI, z0: PyTree) -> State:

@@ -12,13 +12,14 @@ from jax.extend.core import primitives
 from scipy.sparse import csr_array
 
 from graal_jax import _tree
+from graal_jax._host.calls import digest
 from graal_jax._inputs import full_precision
 from graal_jax._node import PyTree, is_traced
 from graal_jax._solvers import operators
 from graal_jax._solvers.base import VI
 from graal_jax._solvers.interior.box_form import BoxForm, order
 from graal_jax._solvers.jacobian import Jacobian
-from graal_jax._sparsity import colouring, host, ordering, pattern
+from graal_jax._sparsity import colouring, factors, ordering, pattern
 from graal_jax._sparsity.layout import Sparse
 from graal_jax._staging import Staged, stage, uses
 from graal_jax.prox._base import polyhedron
@@ -37,7 +38,7 @@ class Given:
     def __init__(self, matrix: Any) -> None:
         rows, columns = matrix.tocoo().coords  # stored zeros count
         self.matrix = csr_array((np.ones(len(rows), bool), (rows, columns)), matrix.shape)
-        self.digest = host.digest(self.matrix.indptr, self.matrix.indices, matrix.shape)
+        self.digest = digest(self.matrix.indptr, self.matrix.indices, matrix.shape)
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -141,17 +142,25 @@ def _of_box_form(given: csr_array, slope: Slope) -> csr_array:
     return scipy.sparse.block_array([[owned, border.T], [border, None]], format="csr")
 
 
-def _for_pattern(found: csr_array, has_transpose: bool, wish: Wish) -> Sparse | str:
-    size, plan = found.shape[0], ordering.find(found)
-    if plan is None or plan.entries * host.BYTES > MOST_BYTES:
+def planned(found: csr_array) -> tuple[factors.Plan, float] | str:
+    """A plan for the pattern and the operations of a factorisation, or what stands in the way."""
+    best = ordering.find(found)
+    if best is None or best.entries * factors.BYTES > MOST_BYTES:
         return f"its factors would take over {MOST_BYTES // 2**30} GB"
-    is_slow = plan.work > max(wish.most_work * found.nnz, wish.cheap_work)
-    if is_slow or (wish.is_optional and wish.given is None and _SLOWER * plan.work > size**3):
+    return factors.Plan(found, best.order), best.work
+
+
+def _for_pattern(found: csr_array, has_transpose: bool, wish: Wish) -> Sparse | str:
+    if isinstance(made := planned(found), str):
+        return made
+    size, (plan, work) = found.shape[0], made
+    is_slow = work > max(wish.most_work * found.nnz, wish.cheap_work)
+    if is_slow or (wish.is_optional and wish.given is None and _SLOWER * work > size**3):
         return "its factors fill in"
     colours = colouring.find(found, has_transpose)
     if (colours.count + len(colours.long_rows)) * size > _MOST_COMPRESSED:
         return "its Jacobian would take too many evaluations of F"
-    return Sparse.of(found, colours, host.Plan(found, plan.order), wish.given is not None)
+    return Sparse.of(found, colours, plan, wish.given is not None)
 
 
 def jacobian(vi: VI, z: PyTree) -> Jacobian | None:

@@ -14,6 +14,7 @@ from graal_jax._solvers.interior.scaling import Scaling
 # The next step: Newton's from the best point, a path's first or a later one, or aGRAAL's.
 FACE, LAUNCH, PATH, FALLBACK = range(4)
 RELAUNCH, RETREAT = 4, 5  # only within a step: a start has still to be chosen
+SET_OUT, DESCENT = -2, -1  # the first step of a descent, and a later one
 
 
 class Attempt(NamedTuple):

@@ -8,19 +8,21 @@ from jax import Array
 from graal_jax import _tree
 from graal_jax._solvers.agraal import AGRAAL, Iteration
 from graal_jax._solvers.base import VI
-from graal_jax._solvers.interior import doubt, launch, path, schedule
+from graal_jax._solvers.interior import descent, doubt, launch, path, schedule
 from graal_jax._solvers.interior.box_form import BoxForm, Sample
 from graal_jax._solvers.interior.evidence import Evidence, Proof
 from graal_jax._solvers.interior.landing import Landing
 from graal_jax._solvers.interior.model import Factors, Model, cleaned
-from graal_jax._solvers.interior.scaling import scaled_for
+from graal_jax._solvers.interior.scaling import Scaling, scaled_for
 from graal_jax._solvers.interior.schedule import Review
 from graal_jax._solvers.interior.state import (
     FACE,
     FALLBACK,
     LAUNCH,
+    PATH,
     RELAUNCH,
     RETREAT,
+    SET_OUT,
     Attempt,
     InteriorState,
 )
@@ -37,7 +39,8 @@ State = InteriorState
 class Stepper:
     """For one run of the loop. A constant Jacobian is found and scaled here, once."""
 
-    def __init__(self, vi: VI, jacobian: Jacobian, state: State) -> None:
+    def __init__(self, vi: VI, jacobian: Jacobian, state: State, descends: bool) -> None:
+        self.descends = descends
         self.vi, self.jacobian, self.form = vi, jacobian, BoxForm(vi, state.z)
         self.is_affine, self.constant = jacobian.is_constant, None
         self.is_complete: Any = True  # a pattern from the user may miss entries
@@ -57,6 +60,9 @@ class Stepper:
             slope, self.is_complete = self.jacobian.at(at.w)
         matrix = cleaned(self.form, slope)
         scaling = scaled_for(self.form, matrix, at, rescale, state.scaling)
+        if self.descends and not self.is_affine:
+            is_by_rows = (state.phase == SET_OUT) & (descent.manner(state.attempt).by_rows > 0)
+            scaling = _tree.where(is_by_rows, Scaling.of_rows(self.form, matrix), scaling)
         return Model.of(self.form, matrix, scaling, state.origin, self.is_affine)
 
     def _best(self, state: State) -> Sample:
@@ -67,15 +73,39 @@ class Stepper:
         return state._replace(z=z, Fz=Fz, w=best.w, G=best.G)
 
     def _newton(self, state: State) -> State:
-        form, attempt, best = self.form, state.attempt, self._best(state)
-        on_face, launching = state.phase == FACE, state.phase == LAUNCH
+        """A step by the linear model at the best point, on the path or on a descent."""
+        form, attempt, phase = self.form, state.attempt, state.phase
         on_path = form.feasible(attempt.iterate.w * state.scaling.columns)
-        here = form.evaluate(
-            jnp.where(on_face, best.w, jnp.where(launching, attempt.launch, on_path))
-        )
+        w = jnp.where(phase == FACE, state.w, jnp.where(phase == PATH, on_path, attempt.launch))
+        here = form.evaluate(w)
         # A path keeps one scaling, so that its merits compare. A doubt needs the point's own.
-        rescales = launching | ~attempt.has_begun
-        model = self.constant or self._model(state, here, rescales | on_face & state.is_gaining)
+        rescales = (phase == LAUNCH) | (phase == SET_OUT) | ~attempt.has_begun
+        doubts = (phase == FACE) & state.is_gaining
+        model = self.constant or self._model(state, here, rescales | doubts)
+        state = state._replace(
+            step_size=model.step_size,
+            num_evals=state.num_evals + 1 + (0 if self.is_affine else self.jacobian.cost),
+        )
+        scaling = _tree.where(rescales | self.is_affine, model.scaling, state.scaling)
+        interior = lambda state: self._interior(state._replace(scaling=scaling), model, here)
+        if not self.descends:
+            return interior(state)
+        descend = lambda state: self._descend(state._replace(scaling=scaling), model, here)
+        return _tree.when(phase < FACE, descend, _tree.when(phase >= FACE, interior, state))
+
+    def _descend(self, state: State, model: Model, here: Sample) -> State:
+        attempt, new, spent = descent.step(
+            self.form, model, here, state.attempt, state.phase == SET_OUT
+        )
+        samples = new, self._best(state)
+        after, before = (_tree.norm(model.residual(self.form, sample)) for sample in samples)
+        state = self._with_best(state, _tree.where(after < before, *samples))
+        state = state._replace(attempt=attempt, num_evals=state.num_evals + spent)
+        return schedule.after_descent(state, after < before)
+
+    def _interior(self, state: State, model: Model, here: Sample) -> State:
+        form, attempt = self.form, state.attempt
+        on_face, launching = state.phase == FACE, state.phase == LAUNCH
         w, G = model.scaled(here)
         attempt = _tree.where(launching, self._launched(attempt, model, here), attempt)
         offset: Any = 0
@@ -107,17 +137,12 @@ class Stepper:
         evidence = Evidence(form, model, state.origin, here, self.is_affine)
         examine = lambda _: evidence.examine(outcome.direction, struggling)
         found = _tree.when(struggling, examine, Proof.none(best.Fz))
-        spent = 1 + review.num_evals + outcome.num_evals + found.num_evals
-        spent += 0 if self.is_affine else self.jacobian.cost
-        state = self._with_best(state, best)._replace(
-            step_size=model.step_size,
-            num_evals=state.num_evals + spent,
-            scaling=_tree.where(rescales | self.is_affine, model.scaling, state.scaling),
-            attempt=attempt,
-        )
+        spent = state.num_evals + review.num_evals + outcome.num_evals + found.num_evals
+        state = self._with_best(state, best)._replace(num_evals=spent, attempt=attempt)
         is_feasible = self._is_feasible(model, here) if self.vi.has_multipliers else jnp.array(True)
         state = self._conclude(state, found, is_feasible, schedule.has_sought_in_vain(attempt))
         new = schedule.advance(state, review, outcome.length, found.holds, self.is_affine)
+        new = schedule.with_descent(state, new) if self.descends else new
         return new if self.is_affine else _retreated(state, new, is_wild)
 
     def _launched(self, attempt: Attempt, model: Model, here: Sample) -> Attempt:
@@ -177,15 +202,16 @@ class Stepper:
         run = iteration.accept(run, z, self.vi.F(z))
         samples = form.lift(run.z, run.Fz), self._best(state)
         new, old = (_tree.norm(state.scaling.residual(form, sample)) for sample in samples)
+        can_go_on = run.step_size > 0  # if not, the other steps may still succeed
         return self._with_best(state, _tree.where(new < old, *samples))._replace(
-            step_size=run.step_size,
+            step_size=jnp.where(can_go_on, run.step_size, state.step_size),
             num_evals=state.num_evals + 1,
             num_rejected=run.num_rejected,
             is_gaining=state.is_gaining & ~(new < old),
             anchor=samples[0].w,
             fallback=run,
             left=state.left - 1,
-            phase=jnp.where(state.left > 1, jnp.int32(FALLBACK), RELAUNCH),
+            phase=jnp.where(can_go_on & (state.left > 1), jnp.int32(FALLBACK), RELAUNCH),
         )
 
 

@@ -5,15 +5,17 @@ the latest matrices are kept here. A call then depends on its arguments alone.
 """
 
 import collections
-import hashlib
 import math
 import threading
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import splu
+
+from graal_jax._host.calls import Servant, digest
 
 BYTES = 16  # for an entry of the factors, with its index and what SuperLU keeps spare
 _KEPT_BYTES = 2**30  # beside the latest factors, for the other instances of a batch
@@ -24,23 +26,21 @@ _kept: collections.OrderedDict[Any, "_Factors"] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-class Plan:
-    """A pattern with its diagonal, and the order of elimination. Equal ones share programs."""
+class Plan(Servant):
+    """A pattern with its diagonal, and the order of elimination.
+
+    Its answers are for the matrix with the given entries. A failure gives NaN, which a solve turns
+    into a status.
+    """
 
     def __init__(self, pattern: csr_array, order: np.ndarray) -> None:
         numbered = csr_array((np.arange(pattern.nnz) + 1, pattern.indices, pattern.indptr))
         self.order, self.permuted = order, numbered[order][:, order].tocsc()
         self.permuted.sort_indices()
         self.sources = self.permuted.data - 1
-        self.columns = np.repeat(np.arange(len(order)), np.diff(self.permuted.indptr))
-        self.is_diagonal = self.permuted.indices == self.columns
-        self.digest = digest(pattern.indptr, pattern.indices, order)
-
-    def __hash__(self) -> int:
-        return hash(self.digest)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Plan) and other.digest == self.digest
+        columns = np.repeat(np.arange(len(order)), np.diff(self.permuted.indptr))
+        self.diagonals = np.flatnonzero(self.permuted.indices == columns)
+        super().__init__(digest(pattern.indptr, pattern.indices, order))
 
     def matrix(self, entries: np.ndarray) -> csc_array:
         indices, shape = (self.permuted.indices, self.permuted.indptr), self.permuted.shape
@@ -48,13 +48,44 @@ class Plan:
         matrix.eliminate_zeros()
         return matrix
 
+    def solution(self, values: np.ndarray, b: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return self._each(lambda A, b, count: _factors(self, A, count).solve(b, transposed), values, b)
 
-def digest(*arrays: Any) -> bytes:
-    total = hashlib.sha256()
-    for x in map(np.asarray, arrays):
-        total.update(f"{x.dtype}{x.shape}".encode())
-        total.update(x.tobytes())
-    return total.digest()
+    def transposed(self, values: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return self.solution(values, b, transposed=True)
+
+    def sign(self, values: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Of the determinant, in every entry."""
+        return self._each(lambda A, b, count: _factors(self, A, count).sign(), values, b)
+
+    def least_squares(self, values: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The x with the least `|A x - b|^2 + |x|^2`."""
+        return self._each(lambda A, b, count: self._damped(A, b), values, b)
+
+    def _damped(self, values: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The residual is an unknown too, next to x in the order. That at most doubles a front."""
+        A, size = self.matrix(values[self.sources].astype(float)), len(b)
+        pairs = scipy.sparse.kron(A, [[0, 1], [0, 0]], "csc")
+        pairs.eliminate_zeros()
+        matrix = csc_array(pairs - pairs.T + scipy.sparse.eye_array(2 * size))
+        both = np.stack([b, np.zeros(size)], 1).ravel()
+        inverse = _on_the_diagonal(matrix).solve
+        return _refined(matrix, inverse, both, inverse(both))[1::2]
+
+    def _each(self, answer: Callable[..., Any], values: np.ndarray, b: np.ndarray) -> np.ndarray:
+        out, count = np.zeros_like(b), math.prod(b.shape[:-1])
+        for i in np.ndindex(b.shape[:-1]):
+            try:
+                if not (np.isfinite(values[i]).all() and np.isfinite(b[i]).all()):
+                    raise RuntimeError
+                out[i][self.order] = answer(values[i], b[i][self.order].astype(float), count)
+            except (RuntimeError, MemoryError, SystemError):  # singular, or too large once pivoted
+                out[i] = np.nan
+        return out
+
+
+def _on_the_diagonal(matrix: csc_array) -> Any:
+    return splu(matrix, "NATURAL", 0, 1, 4, {"SymmetricMode": True})
 
 
 class _Factors:
@@ -65,15 +96,15 @@ class _Factors:
     """
 
     def __init__(self, plan: Plan, values: np.ndarray) -> None:
-        self.values, entries = values.copy(), values[plan.sources].astype(float)
-        self.matrix, peaks = plan.matrix(entries), np.zeros(len(plan.order))
-        np.maximum.at(peaks, plan.permuted.indices, np.where(plan.is_diagonal, 0, abs(entries)))
-        diagonal, least = entries[plan.is_diagonal], _LEAST_PIVOT * peaks
-        entries[plan.is_diagonal] = np.where(abs(diagonal) < least, least, diagonal)
-        self.raised, self.has_pivoted = plan.matrix(entries), False
-        self.norms = np.maximum(peaks, abs(diagonal))
+        self.values, entries = values.copy(), values[plan.sources].astype(float, copy=False)
+        self.matrix, peaks, sizes = plan.matrix(entries), np.zeros(len(plan.order)), abs(entries)
+        self.norm, sizes[plan.diagonals] = sizes.max(), 0
+        np.maximum.at(peaks, plan.permuted.indices, sizes)
+        is_tiny = abs(entries[plan.diagonals]) < _LEAST_PIVOT * peaks
+        entries[plan.diagonals[is_tiny]] = _LEAST_PIVOT * peaks[is_tiny]
+        self.raised, self.has_pivoted = plan.matrix(entries) if is_tiny.any() else self.matrix, False
         try:
-            self.lu = splu(self.raised, "NATURAL", 0, 1, 4, {"SymmetricMode": True})
+            self.lu = _on_the_diagonal(self.raised)
         except RuntimeError:  # a pivot is zero
             self._pivot()
 
@@ -88,7 +119,7 @@ class _Factors:
         matrix, raised = (x.T if transposed else x for x in (self.matrix, self.raised))
         inverse = lambda r: self.lu.solve(r, "T" if transposed else "N")
         x = inverse(b)
-        size = abs(b).max() + self.norms.max() * abs(x).max()
+        size = abs(b).max() + self.norm * abs(x).max()
         if not (self.has_pivoted or abs(b - raised @ x).max() <= _UNSTABLE * size):
             self._pivot()
             x = inverse(b)
@@ -125,7 +156,7 @@ def _refined(
 
 
 def _factors(plan: Plan, values: np.ndarray, instances: int) -> _Factors:
-    key = plan, values.dtype, float(values[::7].sum()), float(abs(values).sum())
+    key = plan.name, values.dtype, float(values[::7].sum()), float(values.sum())
     with _lock:
         found = _kept.pop(key, None)
         while len(_kept) >= instances or sum(x.bytes for x in _kept.values()) > _KEPT_BYTES:
@@ -135,26 +166,3 @@ def _factors(plan: Plan, values: np.ndarray, instances: int) -> _Factors:
     with _lock:
         _kept[key] = found
     return found
-
-
-def answer(plan: Plan, question: str, values: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The solution with the matrix or its transpose, or else the determinant's sign throughout.
-
-    Leading axes are a batch. A failure gives NaN, which a solve turns into a status.
-    """
-    values, b = np.asarray(values), np.asarray(b)
-    out = np.full_like(b, np.nan)
-    for i in np.ndindex(b.shape[:-1]):
-        if not (np.isfinite(values[i]).all() and np.isfinite(b[i]).all()):
-            continue
-        try:
-            with np.errstate(all="ignore"):
-                factors = _factors(plan, values[i], math.prod(b.shape[:-1]))
-                if question == "sign":
-                    out[i] = factors.sign()
-                else:
-                    permuted = b[i][plan.order].astype(float)
-                    out[i][plan.order] = factors.solve(permuted, question == "transposed")
-        except (RuntimeError, MemoryError, SystemError):  # singular, or too large after pivoting
-            continue
-    return out

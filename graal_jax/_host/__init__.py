@@ -1,0 +1,1 @@
+"""Calls from a compiled program to NumPy code."""

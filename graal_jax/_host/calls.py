@@ -1,0 +1,126 @@
+"""Call a method of an object on the host. The program knows the object only by a token, as data.
+
+An exported program can call no Python, and one on several devices would have to gather its data.
+Both are known only when the program is lowered.
+"""
+
+import hashlib
+import weakref
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from graal_jax._host import direct
+
+_has_host, _ask = Primitive("graal_has_host"), Primitive("graal_ask_host")
+_servants: "weakref.WeakValueDictionary[bytes, Servant]" = weakref.WeakValueDictionary()
+
+
+def digest(*arrays: Any) -> bytes:
+    total = hashlib.sha256()
+    for x in map(np.asarray, arrays):
+        total.update(f"{x.dtype}{x.shape}".encode())
+        total.update(x.tobytes())
+    return total.digest()
+
+
+class Servant:
+    """Its methods take arrays whose leading axes are a batch. Those of one name answer alike."""
+
+    def __init__(self, name: bytes) -> None:
+        self.name, self.token = name, np.frombuffer(name, np.uint8)
+        first = _servants.setdefault(name, self)
+        self._first = None if first is self else first  # it answers for this one, so it must live
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Servant) and other.name == self.name
+
+
+def has_host() -> Array:
+    """A constant to the compiler, which drops the branch that it rules out."""
+    return _has_host.bind()
+
+
+def ask(
+    servant: Servant | Array, method: str, size: int, *vectors: Array, is_optional: bool = False
+) -> Array:
+    """`servant.method(*vectors)`, a vector of that size and of their dtype.
+
+    A program keeps its servant alive, unless it is given only the token. If the call `is_optional`,
+    a program that has no host gets NaN.
+    """
+    token, kept = (servant.token, servant) if isinstance(servant, Servant) else (servant, None)
+    return _ask.bind(token, *vectors, method=method, size=size, kept=kept, is_optional=is_optional)
+
+
+def is_direct() -> bool:
+    """Make ready for calls from the CPU, and tell whether a program with them can be stored."""
+    return direct.register(_answer)
+
+
+def _answer(token: Any, method: Any, *vectors: Any) -> np.ndarray:
+    servant = _servants[np.asarray(token).tobytes()]
+    with np.errstate(all="ignore"):
+        found = getattr(servant, np.asarray(method).tobytes().decode())(*map(np.asarray, vectors))
+        return np.asarray(found, vectors[0].dtype)
+
+
+def _is_allowed(context: Any) -> bool:
+    module = context.module_context
+    devices = getattr(module.axis_context, "num_devices", None)  # none inside `shard_map`
+    return devices == 1 and not module.lowering_parameters.for_export
+
+
+def _result(token: Any, first: Any, *others: Any, size: int, **unused: Any) -> Any:
+    return first.update(shape=(*first.shape[:-1], size), weak_type=False)
+
+
+def _lower_ask(context: Any, *operands: Any, **params: Any) -> Any:
+    module, (out,) = context.module_context, context.avals_out
+    result = jax.ShapeDtypeStruct(out.shape, out.dtype)
+    method = np.frombuffer(params["method"].encode(), np.uint8)
+    is_on_cpu = tuple(module.platforms) == ("cpu",) and out.dtype in direct.DTYPES
+
+    def call(token: Array, *vectors: Array) -> Any:
+        if params["is_optional"] and not _is_allowed(context):
+            return jnp.full(out.shape, jnp.nan, out.dtype)
+        if _is_allowed(context) and is_on_cpu and is_direct():
+            return jax.ffi.ffi_call(direct.TARGET, result)(token, method, *vectors)
+        return jax.pure_callback(_answer, result, token, method, *vectors)
+
+    if params["kept"] is not None and not module.lowering_parameters.for_export:
+        module.add_keepalive(params["kept"])
+    return mlir.lower_fun(call, multiple_results=False)(context, *operands)
+
+
+def _lower_has_host(context: Any) -> Any:
+    return mlir.lower_fun(lambda: jnp.array(_is_allowed(context)), multiple_results=False)(context)
+
+
+def _at_once(token: Any, *vectors: Any, method: str, **unused: Any) -> Array:
+    return jax.device_put(_answer(token, np.frombuffer(method.encode(), np.uint8), *vectors))
+
+
+def _batch(operands: Any, axes: Any, **params: Any) -> tuple[Array, int]:
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    token, *vectors = (
+        batching.bdim_at_front(x, axis, size) for x, axis in zip(operands, axes, strict=True)
+    )
+    return _ask.bind(token[0], *vectors, **params), 0
+
+
+_has_host.def_impl(lambda: jnp.array(True))
+_has_host.def_abstract_eval(lambda: jax.core.ShapedArray((), bool))
+mlir.register_lowering(_has_host, _lower_has_host)
+_ask.def_impl(_at_once)
+_ask.def_abstract_eval(_result)
+mlir.register_lowering(_ask, _lower_ask, cacheable=False)
+batching.primitive_batchers[_ask] = _batch

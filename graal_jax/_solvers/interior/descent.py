@@ -1,0 +1,121 @@
+"""Levenberg and Marquardt's steps on the Fischer-Burmeister function, kept within the bounds.
+
+They only bring down a sum of squares. So unlike a pull or aGRAAL, they do not ask that G be monotone,
+and depend neither on the sign of an equation nor on the free variable that it is paired with.
+
+A descent keeps its point in `attempt.launch`, its damping in `attempt.pull`, and in
+`attempt.least_pull` the width over which it rounds the function's corner, as Kanzow does.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from graal_jax import _tree
+from graal_jax._solvers.interior.box_form import BoxForm, Sample
+from graal_jax._solvers.interior.model import Model
+from graal_jax._solvers.interior.state import Attempt
+
+_LEAST_DAMPING = 1e-16
+_FACTOR, _FEW_TRIALS = 4, 3  # the damping falls by the first if a step took few trials, or grows
+_MOST_TRIALS = 25
+_ARMIJO = 1e-4
+_GAIN = 0.9  # a merit that falls by this factor has improved
+_ROUNDING = 100  # units in the last place
+PATIENCE = 30  # steps that do not improve
+ORIGIN, BEST, LAUNCH = range(3)
+
+
+class Manner(NamedTuple):
+    start: Any
+    by_rows: Any  # whether only the rows are scaled
+    width: Any  # times a typical miss
+    damping: Any  # at first, times the square of the merit over the problem's size
+
+
+# In turn. Any one is a local method, and each solves models on which the others come to rest.
+_MANNERS = (
+    Manner(ORIGIN, True, 0.5, 1e-4),
+    Manner(ORIGIN, False, 0.5, 1e-2),
+    Manner(BEST, False, 0, 1e-6),
+    Manner(ORIGIN, True, 0, 1e-6),
+    Manner(LAUNCH, True, 1, 1e-2),
+    Manner(BEST, True, 0.5, 1e-2),
+    Manner(LAUNCH, False, 0.5, 1e-1),
+)
+
+
+def manner(attempt: Attempt) -> Manner:
+    """A descent comes before the third and fourth paths, and then before every second one."""
+    turn = jnp.minimum(attempt.number - 2, attempt.number // 2) % len(_MANNERS)
+    return Manner(*jnp.asarray(np.array(_MANNERS, attempt.pull.dtype))[turn])
+
+
+def _smooth_minimum(a: Array, b: Array, width: Array) -> Array:
+    """`a + b - sqrt(a^2 + b^2 + 2 width^2)`, without its cancellation. `a` may be inf."""
+    has_bound = jnp.isfinite(a)
+    a = jnp.where(has_bound, a, 1)
+    root = jnp.hypot(a, jnp.hypot(b, 2**0.5 * width))
+    is_cancelling = a + b > 0
+    total = jnp.where(is_cancelling, a + b + root, 1)
+    quotient = 2 * (b * (a / total) - width * (width / total))
+    return jnp.where(has_bound, jnp.where(is_cancelling, quotient, a + b - root), b)
+
+
+def _misses(model: Model, width: Array, w: Array, G: Array) -> Array:
+    capped = -_smooth_minimum(model.upper - w, -G, width)
+    return jnp.where(model.lower < model.upper, _smooth_minimum(w - model.lower, capped, width), 0)
+
+
+def _direction(model: Model, here: Sample, width: Array, damping: Array) -> tuple[Array, ...]:
+    """The step, the merit, and the gradient of half its square."""
+    layout, (w, G) = model.layout, model.scaled(here)
+    misses, pull = jax.vjp(lambda w, G: _misses(model, width, w, G), w, G)
+    (of_w, of_G), merit = pull(jnp.ones_like(w)), _tree.norm(misses)
+    matrix = layout.of_rows(of_G) * model.matrix + layout.on_diagonal(of_w)
+    root = jnp.sqrt(damping) * _tree.ratio(merit, model.size)
+    unit = 1 / jnp.maximum(root, _ROUNDING * _tree.eps(w))
+    dw = -unit * layout.least_squares(unit * matrix, misses)
+    return dw, merit, layout.transposed_times(matrix, misses)
+
+
+def step(
+    form: BoxForm, model: Model, here: Sample, attempt: Attempt, is_first: Array
+) -> tuple[Attempt, Sample, Array]:
+    """The attempt after it, the new point, and the evaluations of F."""
+    chosen, columns = manner(attempt), model.scaling.columns
+    moving = jnp.maximum(jnp.sum((model.lower < model.upper).astype(columns.dtype)), 1)
+    width = chosen.width * _tree.norm(model.residual(form, here)) / jnp.sqrt(moving)
+    width = jnp.where(is_first, width, jnp.minimum(width, attempt.least_pull))
+    damping = jnp.where(is_first, chosen.damping, attempt.pull)
+    dw, now, slope = _direction(model, here, width, damping)
+    merits = jnp.append(jnp.where(is_first, now, attempt.merits[1:]), now)
+
+    def trial(carry: tuple[Array, Sample, Array]) -> tuple[Array, Sample, Array]:
+        length = 0.5 ** carry[0].astype(dw.dtype)
+        new = form.evaluate(form.feasible(here.w + length * columns * dw))
+        fall = jnp.minimum(slope @ ((new.w - here.w) / columns), 0)
+        after = _tree.norm(_misses(model, width, *model.scaled(new)))
+        is_good = after**2 < jnp.max(merits) ** 2 + _ARMIJO * fall
+        return carry[0] + 1, new, _tree.inf_where(~is_good, after)
+
+    going = lambda carry: jnp.isinf(carry[2]) & (carry[0] < _MOST_TRIALS) & _tree.all_finite(dw)
+    count, new, after = lax.while_loop(going, trial, (jnp.int32(0), here, now + jnp.inf))
+    new, least = _tree.where(jnp.isinf(after), here, new), _tree.inf_where(is_first, attempt.least_merit)
+    has_gained = after < _GAIN * least
+    is_solved = after <= _ROUNDING * _tree.eps(dw) * model.size
+    is_stuck = jnp.isinf(after) & (damping > 1) | jnp.isnan(now)
+    idle = jnp.where(has_gained | is_first, 0, attempt.idle + 1)
+    damping = jnp.where(count <= _FEW_TRIALS, damping / _FACTOR, damping * _FACTOR)
+    attempt = attempt._replace(
+        launch=new.w,
+        pull=jnp.maximum(damping, _LEAST_DAMPING),
+        least_pull=width,
+        merits=merits,
+        least_merit=jnp.where(has_gained, after, least),
+        idle=jnp.where(is_solved | is_stuck, PATIENCE, idle),
+    )
+    return attempt, new, count

@@ -1,0 +1,94 @@
+"""A system as the solver sees it: well paired, and padded to one of a few sizes."""
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csr_array
+
+from graal_jax._solvers.interior import sparse
+from graal_jax._sparsity.layout import Sparse
+from graal_jax.problems._nl import pairing
+from graal_jax.problems._nl.graph import Graph
+from graal_jax.problems._nl.system import Unknown
+from graal_jax.problems._nl.tape import Tape
+
+DENSE = 256  # unknowns
+_CHEAP = 2**13
+_ENTRIES_IN_A_ROW = 12  # that any sparse size has room for
+_NUDGES = (1e-2, -1e-2, 1.0, -1.0, 1e2, -1e2)
+
+
+def _rounded_up(count: int, size: int) -> int:
+    """Small sizes lie further apart, since their waste costs less than a program."""
+    return size if count <= size else _rounded_up(count, size * (4 if size < _CHEAP else 2))
+
+
+class Padded:
+    """The added unknowns are fixed at zero."""
+
+    def __init__(self, graph: Graph, unknowns: list[Unknown]) -> None:
+        self.unknowns, self.count = unknowns, len(unknowns)
+        self.tape = Tape(graph, [x.row for x in unknowns], [x.node for x in unknowns])
+        self.size = _rounded_up(self.count, DENSE)
+        self.lower, self.upper = map(self.pad, np.array([x.bounds for x in unknowns], float).T)
+        self.order, self.signs = self._arrangement()
+        rows, columns = self.tape.pattern
+        rows = np.argsort(self.order)[rows]
+        self._entry_signs, self.layout = self.signs[rows], None
+        self._places, self._length = rows * self.size + columns, self.size**2
+        if self.size > DENSE:
+            self._hold_sparse(rows, columns)
+
+    def pad(self, x: np.ndarray) -> np.ndarray:
+        padded = np.zeros(self.size)
+        padded[: self.count] = x
+        return padded
+
+    def _arrangement(self) -> tuple[np.ndarray, np.ndarray]:
+        """By the Jacobian near the start, where no entry is zero by chance."""
+        start = self.start(np.array([x.start for x in self.unknowns]))[: self.count]
+        lower, upper = self.lower[: self.count], self.upper[: self.count]
+        shares = np.random.default_rng(0).uniform(0.5, 1, self.count)
+        move = shares * np.minimum(1e-3 * np.maximum(abs(start), 1e-3), (upper - lower) / 2)
+        entries = self.tape.jacobian(np.where(start + move < upper, start + move, start - move))
+        entries = np.nan_to_num(entries, posinf=1, neginf=-1)
+        matrix = csr_array((entries, self.tape.pattern), (self.count, self.count))
+        is_equation = np.array([x.is_equation for x in self.unknowns])
+        order = pairing.order(matrix, is_equation)
+        return order, pairing.signs(matrix[order], is_equation)
+
+    def _hold_sparse(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        pattern = csr_array((np.ones(len(rows), bool), (rows, columns)), (self.size, self.size))
+        pattern = csr_array(pattern + scipy.sparse.eye_array(self.size, dtype=bool))
+        pattern.sort_indices()
+        if isinstance(plan := sparse.planned(pattern), str):
+            raise ValueError(plan)
+        self.plan, every = plan[0], pattern.tocoo()
+        self._length = _rounded_up(pattern.nnz, _ENTRIES_IN_A_ROW * self.size)
+        self._places = np.searchsorted(every.row.astype(int) * self.size + every.col, self._places)
+        self.layout = Sparse.padded(pattern, self._length, self.plan.token)
+
+    def start(self, x: np.ndarray) -> np.ndarray:
+        """Within the bounds, and off the edge of F's domain if a nudge of some variables does that."""
+        lower, upper = self.lower[: self.count], self.upper[: self.count]
+        x, (rows, columns) = np.clip(x, lower, upper), self.tape.pattern
+        broken = lambda x: ~np.isfinite(self.tape(x))
+        for nudge in _NUDGES:
+            if not (before := broken(x)).any():
+                break
+            is_steep = before[rows] & ~np.isfinite(self.tape.jacobian(x))
+            suspects = np.unique(columns[is_steep if is_steep.any() else before[rows]])
+            # Unequal moves also part variables whose difference is the trouble.
+            shares, new = np.random.default_rng(0).uniform(1, 1.1, len(suspects)), x.copy()
+            room = (upper - x if nudge > 0 else x - lower)[suspects] / 2
+            new[suspects] += np.sign(nudge) * np.minimum(abs(nudge) * shares, room)
+            x = new if broken(new).sum() < before.sum() else x
+        return self.pad(x)
+
+    def F(self, z: np.ndarray) -> np.ndarray:
+        return self.pad(self.signs * self.tape(z[: self.count])[self.order])
+
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        """The entries of the layout, or else of the whole matrix."""
+        entries = np.zeros(self._length)
+        entries[self._places] = self._entry_signs * self.tape.jacobian(z[: self.count])
+        return entries

@@ -1,0 +1,125 @@
+"""A model as a square complementarity problem: one row for each unknown, on a box."""
+
+import math
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from graal_jax.problems._nl.graph import SUM, Graph, Value
+from graal_jax.problems._nl.reader import Model
+
+_FREE = (-math.inf, math.inf)
+
+
+class Unknown(NamedTuple):
+    node: int
+    name: str
+    bounds: tuple[float, float]
+    start: float
+    row: Value
+    label: str  # of the row
+    is_equation: bool = False  # so that its sign, and this pairing, are arbitrary
+    dual_of: int | None = None  # the file's row, if this is its multiplier
+
+
+def is_program(model: Model) -> bool:
+    """A constant objective is a placeholder, unless the rows alone make no square system."""
+    if not isinstance(model.objective, float):
+        return True
+    is_square = (model.limits[:, 0] == model.limits[:, 1]).all() and len(model.rows) == len(model.names)
+    return model.has_objective and not model.partners and not is_square
+
+
+def unknowns(model: Model) -> list[Unknown]:
+    """The file's variables, and then any multipliers."""
+    own = zip(model.names, model.bounds.tolist(), model.start.tolist(), strict=True)
+    found = [Unknown(i, name, tuple(box), x, 0.0, f"the row of {name}") for i, (name, box, x) in enumerate(own)]
+    if not is_program(model):
+        return _paired(model, found)
+    if model.partners:
+        name = model.row_names[min(model.partners)]
+        _refuse(model, f"it has an objective, and row {name} is a complementarity condition")
+    return _first_order(model, found)
+
+
+def _refuse(model: Model, cause: str) -> NoReturn:
+    raise ValueError(f"{model.path} cannot be solved: {cause}")
+
+
+def _paired(model: Model, found: list[Unknown]) -> list[Unknown]:
+    graph, equations, taken = model.graph, [], {}  # type: ignore[var-annotated]
+    for i, (row, name) in enumerate(zip(model.rows, model.row_names, strict=True)):
+        lower, upper = model.limits[i].tolist()
+        if (j := model.partners.get(i)) is not None:
+            if taken.setdefault(j, i) != i:
+                rows = f"rows {model.row_names[taken[j]]} and {name}"
+                _refuse(model, f"{rows} both complement variable {model.names[j]}")
+            found[j] = found[j]._replace(row=row, label=name, is_equation=found[j].bounds == _FREE)
+        elif lower == upper:
+            equations.append((graph.sum([row, lower], [1.0, -1.0], absorbs=True), name))
+        elif (lower, upper) != _FREE:
+            _refuse(model, f"row {name} is an inequality with no variable to complement")
+    left = [x for x in found if x.node not in taken]
+    if len(left) != len(equations):
+        left = [x for x in left if x.bounds[0] < x.bounds[1]]
+    if len(left) != len(equations):
+        spare = [f"variable {x.name}" for x in left[len(equations) :]]
+        spare += [f"row {name}" for _, name in equations[len(left) :]]
+        counts = f"{len(equations)} equations for {len(left)} variables that complement no row"
+        _refuse(model, f"it has no objective, and {counts}. The first one over is {spare[0]}")
+    for x, (row, name) in zip(left, equations, strict=True):
+        if x.bounds == _FREE:
+            found[x.node] = x._replace(row=row, label=name, is_equation=True)
+        else:  # paired with this variable, the equation would not have to hold on its bounds
+            force = graph.variable()
+            found[x.node] = x._replace(row=force)
+            found.append(Unknown(force, f"the force on {x.name}", _FREE, 0.0, row, name, True))
+    return found
+
+
+def _first_order(model: Model, found: list[Unknown]) -> list[Unknown]:
+    """Of `sense * objective - multipliers @ rows`."""
+    graph, multipliers = model.graph, []
+    for i, (row, name) in enumerate(zip(model.rows, model.row_names, strict=True)):
+        lower, upper = model.limits[i].tolist()
+        sides = [(lower, _FREE)] if lower == upper else [(lower, (0, math.inf)), (upper, (-math.inf, 0))]
+        for limit, box in sides:
+            if math.isfinite(limit):
+                slack, start = graph.sum([row, limit], [1.0, -1.0]), model.sense * model.duals[i]
+                dual = graph.variable(), f"the dual of {name}", box, float(np.clip(start, *box))
+                multipliers.append(Unknown(*dual, slack, name, dual_of=i))
+    outputs = [model.objective, *(x.row for x in multipliers)]
+    factors = [model.sense, *(graph.sum([x.node], [-1.0]) for x in multipliers)]
+    slopes = graph.gradient(outputs, factors, range(len(found)))
+    label = lambda x: f"the slope in {x.name}"
+    return [x._replace(row=g, label=label(x)) for x, g in zip(found, slopes, strict=True)] + multipliers
+
+
+def without_auxiliaries(graph: Graph, given: list[Unknown]) -> tuple[list[Unknown], list[Value]]:
+    """Fewer unknowns, and each of the given ones in terms of those.
+
+    Pyomo writes `F(x)` complementing x as `v` complementing x, with the equation `v = F(x)`.
+    """
+    uses, is_sum = graph.uses(x.row for x in given), lambda x: isinstance(x, int) and graph.kinds[x] is SUM
+    is_spare = {x.node for x in given if x.is_equation and uses[x.node] == 2}
+    users = {
+        graph.operands[x.row][0]: i
+        for i, x in enumerate(given)
+        if not x.is_equation and is_sum(x.row) and len(graph.operands[x.row]) == 1
+    }
+    given, equations = list(given), []
+    values: dict[int, Value] = {}
+    for x in [x for x in given if x.is_equation]:
+        terms = list(zip(graph.operands[x.row], graph.weights[x.row], strict=True)) if is_sum(x.row) else []
+        v, weight = next(((v, w) for v, w in terms if v in is_spare and v in users), (None, 0))
+        if v is None or uses[x.row] > 1:
+            equations.append(x)
+            continue
+        terms = [(u, -w / weight) for u, w in (*terms, (graph.offsets[x.row], 1.0)) if u != v or isinstance(u, float)]
+        values[v], user = graph.sum(*zip(*terms, strict=True)), given[users[v]]
+        row = graph.sum([values[v], graph.offsets[user.row]], [graph.weights[user.row][0], 1.0])
+        given[users[v]] = user._replace(row=row, label=x.label)
+    rest = iter(equations)
+    moved = lambda x, to: x._replace(row=to.row, label=to.label)
+    kept = [moved(x, next(rest)) if x.is_equation else x for x in given if x.node not in values]
+    return kept, [values.get(x.node, x.node) for x in given]
