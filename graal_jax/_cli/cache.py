@@ -18,6 +18,7 @@ from typing import Any
 import jax
 
 _MOST_BYTES = 256 * 2**20
+in_use: list[Path] = []  # the folder, once it has been found safe
 
 
 def _processor() -> str:
@@ -104,5 +105,6 @@ def enable() -> None:
         if hasattr(os, "getuid") and _is_private(folder) and os.access(folder, os.W_OK):
             _trim(folder)
             _replace_damaged(folder)
+            in_use.append(folder)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -8,21 +8,23 @@ from collections.abc import Sequence
 import jax
 
 import graal_jax as gj
-from graal_jax._cli import balls, cache, experiments, logistic, traffic
+from graal_jax._cli import ampl, balls, cache, experiments, logistic, models, traffic
 from graal_jax._cli.options import Failure, Parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = Parser(prog="graal-jax", description=gj.__doc__)
-    parser.add_argument("--version", action="version", version=f"graal-jax {gj.__version__}")
+    argv = sys.argv[1:] if argv is None else argv
+    text = "As a solver for Pyomo or AMPL: graal-jax STUB -AMPL [key=value ...]"
+    parser = Parser(prog="graal-jax", description=gj.__doc__, epilog=text)
+    parser.add_argument("-v", "--version", action="version", version=f"graal-jax {gj.__version__}")
     commands = parser.add_subparsers(required=True, dest="command", metavar="COMMAND")
-    for command in (balls, logistic, traffic, experiments):
+    for command in (models, balls, logistic, traffic, experiments):
         command.register(commands)
-    options = parser.parse_args(argv)
+    options = None if "-AMPL" in argv else parser.parse_args(argv)
     try:
         with jax.enable_x64(True), warnings.catch_warnings():
             warnings.simplefilter("ignore", gj.ConvergenceWarning)  # the commands report it
-            options.run(options)
+            ampl.run(argv) if options is None else options.run(options)
     except (Failure, ImportError, OSError, MemoryError, jax.errors.JaxRuntimeError) as error:
         cause = " ".join(str(error).split()) or type(error).__name__
         print(f"graal-jax: error: {cause}", file=sys.stderr)

@@ -49,7 +49,9 @@ class Plan(Servant):
         return matrix
 
     def solution(self, values: np.ndarray, b: np.ndarray, transposed: bool = False) -> np.ndarray:
-        return self._each(lambda A, b, count: _factors(self, A, count).solve(b, transposed), values, b)
+        return self._each(
+            lambda A, b, count: _factors(self, A, count).solve(b, transposed), values, b
+        )
 
     def transposed(self, values: np.ndarray, b: np.ndarray) -> np.ndarray:
         return self.solution(values, b, transposed=True)
@@ -102,7 +104,10 @@ class _Factors:
         np.maximum.at(peaks, plan.permuted.indices, sizes)
         is_tiny = abs(entries[plan.diagonals]) < _LEAST_PIVOT * peaks
         entries[plan.diagonals[is_tiny]] = _LEAST_PIVOT * peaks[is_tiny]
-        self.raised, self.has_pivoted = plan.matrix(entries) if is_tiny.any() else self.matrix, False
+        self.raised, self.has_pivoted = (
+            plan.matrix(entries) if is_tiny.any() else self.matrix,
+            False,
+        )
         try:
             self.lu = _on_the_diagonal(self.raised)
         except RuntimeError:  # a pivot is zero

@@ -206,7 +206,9 @@ class Step:
         if self.deps[0] is not None:
             written = _numbers(self.shape)[rows]
             read = np.broadcast_to(real + 1, written.T.shape).T
-            found.append(_gathered(self._picked(self.deps[0], read), written, math.prod(self.shape)))
+            found.append(
+                _gathered(self._picked(self.deps[0], read), written, math.prod(self.shape))
+            )
         return union(found)
 
     def _product(self, operand: int, rows: np.ndarray, columns: np.ndarray) -> csr_array:

@@ -13,7 +13,6 @@ are set aside only while the iterates drift one way, which an unstable step soon
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 

@@ -104,7 +104,10 @@ def step(
 
     going = lambda carry: jnp.isinf(carry[2]) & (carry[0] < _MOST_TRIALS) & _tree.all_finite(dw)
     count, new, after = lax.while_loop(going, trial, (jnp.int32(0), here, now + jnp.inf))
-    new, least = _tree.where(jnp.isinf(after), here, new), _tree.inf_where(is_first, attempt.least_merit)
+    new, least = (
+        _tree.where(jnp.isinf(after), here, new),
+        _tree.inf_where(is_first, attempt.least_merit),
+    )
     has_gained = after < _GAIN * least
     is_solved = after <= _ROUNDING * _tree.eps(dw) * model.size
     is_stuck = jnp.isinf(after) & (damping > 1) | jnp.isnan(now)

@@ -47,8 +47,10 @@ def is_running_off(
         step = jnp.abs(dw) + jnp.abs(primal(solve(eps * terms * _tree.noise(w, 0))))
     floor = _FLOOR_SINGLE if _tree.is_single(w) else _FLOOR_DOUBLE
     outward = jnp.maximum(jnp.abs(w + dw) - jnp.abs(w), 0)
+    is_held = (w - model.lower < G) | (w - model.upper > G)  # such a row may be slack by any amount
+    acting = jnp.where(is_held, 0, terms / model.scaling.rows)
     size, outward, step, now, then, forces, first_forces, work, rounding = totals(
-        [w, outward, step, primal(here.w), origin.w, terms / model.scaling.rows, origin.G],
+        [w, outward, step, primal(here.w), origin.w, acting, origin.G],
         [dw * G, floor * eps * jnp.abs(dw) * terms],
     )
     leads_out = (outward > eps**_SETTLED * size) & (jnp.abs(work) > rounding)

@@ -69,7 +69,9 @@ class Landing(NamedTuple):
             count, candidate, after = lax.while_loop(going, turn, (jnp.int32(0), best, before))
         best = _tree.where(after < before, candidate, best)
         residual, floor = totals([model.residual(form, best), floor])
-        return best, Review(before, after, residual, floor, self.sides, count, self._stride(residual))
+        return best, Review(
+            before, after, residual, floor, self.sides, count, self._stride(residual)
+        )
 
     def _stride(self, residual: Array) -> Any:
         """On a fine mesh, a small residual may go with a far solution. A singular step is longer."""

@@ -16,7 +16,16 @@ from graal_jax import _tree
 from graal_jax._solvers.interior import descent
 from graal_jax._solvers.interior.launch import PUSHES
 from graal_jax._solvers.interior.path import Outcome
-from graal_jax._solvers.interior.state import DESCENT, FACE, FALLBACK, PATH, RELAUNCH, SET_OUT, Attempt, InteriorState
+from graal_jax._solvers.interior.state import (
+    DESCENT,
+    FACE,
+    FALLBACK,
+    PATH,
+    RELAUNCH,
+    SET_OUT,
+    Attempt,
+    InteriorState,
+)
 from graal_jax._solvers.totals import totals
 
 NEWTON_GAIN, _FAST_GAIN = 0.5, 0.03

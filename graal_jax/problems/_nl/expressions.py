@@ -23,7 +23,11 @@ _REFUSED = {
 
 
 def read(
-    source: Source, graph: Graph, variable: Callable[[int], Value], owner: str, imported: dict[int, str]
+    source: Source,
+    graph: Graph,
+    variable: Callable[[int], Value],
+    owner: str,
+    imported: dict[int, str],
 ) -> Value:
     pending: list[tuple[int, int, list[Value]]] = []  # each operator, with its count of operands
     while True:

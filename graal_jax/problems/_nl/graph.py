@@ -117,7 +117,11 @@ class Graph:
         for node in reversed(range(len(self.kinds))):
             if node not in flows or not self.operands[node]:
                 continue
-            total, kind, operands = self.sum(*flows.pop(node)), self.kinds[node], self.operands[node]
+            total, kind, operands = (
+                self.sum(*flows.pop(node)),
+                self.kinds[node],
+                self.operands[node],
+            )
             if kind is SUM:
                 for x, weight in zip(operands, self.weights[node], strict=True):
                     send(x, total, weight)

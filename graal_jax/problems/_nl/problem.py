@@ -77,7 +77,9 @@ class _FromFile(Problem):
     def solve(self, **options: Any) -> Solution:
         """With any options of `solve`. The solver is `Auto` unless you give one."""
         prepared, solver = self.prepared, options.pop("solver", Auto())
-        z0 = _point(options.pop("z0", self.z0), "z0", len(prepared.model.names), len(prepared.start))
+        z0 = _point(
+            options.pop("z0", self.z0), "z0", len(prepared.model.names), len(prepared.start)
+        )
         join = np.concatenate if isinstance(z0, np.ndarray) else jnp.concatenate
         z0 = join([z0, prepared.start[len(z0) :].astype(z0.dtype)])
         is_shared = type(solver) in (Auto, InteriorPoint) and not getattr(solver, "sparsity", None)

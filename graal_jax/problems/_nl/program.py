@@ -75,7 +75,9 @@ class _Watched(Prepared):
 
     def _finding(self, state: State) -> Finding:
         found, is_close = super()._finding(state), _is_close(self.job, state.z, state.Fz)
-        return found._replace(at_rest=found.at_rest & is_close, is_gaining=found.is_gaining | ~is_close)
+        return found._replace(
+            at_rest=found.at_rest & is_close, is_gaining=found.is_gaining | ~is_close
+        )
 
     def _advice(self) -> Advice:
         return Advice(if_slow=" Another start may help.")

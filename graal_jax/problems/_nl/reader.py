@@ -1,6 +1,7 @@
 """Read a .nl file, as Gay's "Writing .nl Files" defines it."""
 
 import math
+import re
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -57,7 +58,7 @@ def read(path: Path) -> Model:
 
 def _header(source: Text) -> tuple[str, list[list[int]]]:
     first, counts = source.line(), []
-    if first[:1] not in ("g", "b") or first[1:].strip("0123456789.eE+- \t"):
+    if first[:1] not in ("g", "b") or not re.fullmatch(r"(\d{1,2}(\s[-+.\deE\s]*)?)?", first[1:]):
         source.fail("this is no .nl file, which begins with g or b and some numbers")
     for least in _HEADER:
         words = (source.line() or source.cut()).split()
@@ -121,7 +122,9 @@ class _Reader:
                 self._refuse(f"variable {self.names[end - count]} is integer or binary")
 
     def _refuse(self, cause: str) -> None:
-        raise ValueError(f"{self.source.path}: {cause}, and graal-jax solves continuous models only")
+        raise ValueError(
+            f"{self.source.path}: {cause}, and graal-jax solves continuous models only"
+        )
 
     def _segment(self, key: str) -> None:
         source, n, m = self.source, self.n, self.m

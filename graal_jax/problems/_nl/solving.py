@@ -18,6 +18,7 @@ from graal_jax.problems._nl.reader import Model
 from graal_jax.problems._nl.tape import Tape
 
 MAX_STEPS = 5000
+STATIONARY = " The point is only stationary: it is optimal if the model is convex."
 Report = Callable[[int, float], None]  # of the steps so far, and the largest residual
 _MOST_NAMES = 5
 
@@ -87,7 +88,9 @@ class Prepared(Servant):
         box = padded.lower, padded.upper
         return program.Job(run.token, start, *box, padded.layout, **given | limits, **kind)
 
-    def solve(self, run: "Run", start: np.ndarray, call: Any = program.run, **limits: Any) -> Solution:
+    def solve(
+        self, run: "Run", start: np.ndarray, call: Any = program.run, **limits: Any
+    ) -> Solution:
         """In NumPy's arrays and float64, with the multipliers still in `value` and `best`."""
         with jax.enable_x64(True):
             sol = jax.device_get(call(self.job(run, self.narrowed(start), **limits)))
@@ -116,17 +119,20 @@ class Prepared(Servant):
     def in_the_files_terms(self, sol: Solution, duals: Any) -> Solution:
         n, advice = len(self.model.names), sol._advice
         if self.is_program:
-            text = " The point is only stationary: it is optimal if the model is convex."
             is_equation = np.equal(*self.model.limits.T)
             multipliers = Multipliers(duals[~is_equation], duals[is_equation])
-            sol = sol._replace(multipliers=multipliers, _advice=advice._replace(if_converged=text))
+            sol = sol._replace(
+                multipliers=multipliers, _advice=advice._replace(if_converged=STATIONARY)
+            )
         return sol._replace(value=sol.value[:n], best=sol.best[:n])
 
 
 class Run(Servant):
     """What the program calls in one solve."""
 
-    def __init__(self, padded: Padded, seconds: float = math.inf, report: Report | None = None) -> None:
+    def __init__(
+        self, padded: Padded, seconds: float = math.inf, report: Report | None = None
+    ) -> None:
         super().__init__(os.urandom(32))
         self._padded, self._seconds, self._report = padded, seconds, report
         self._steps, self._began, self.is_late = 0, 0.0, False

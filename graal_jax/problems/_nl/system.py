@@ -26,14 +26,19 @@ def is_program(model: Model) -> bool:
     """A constant objective is a placeholder, unless the rows alone make no square system."""
     if not isinstance(model.objective, float):
         return True
-    is_square = (model.limits[:, 0] == model.limits[:, 1]).all() and len(model.rows) == len(model.names)
+    is_square = (model.limits[:, 0] == model.limits[:, 1]).all() and len(model.rows) == len(
+        model.names
+    )
     return model.has_objective and not model.partners and not is_square
 
 
 def unknowns(model: Model) -> list[Unknown]:
     """The file's variables, and then any multipliers."""
     own = zip(model.names, model.bounds.tolist(), model.start.tolist(), strict=True)
-    found = [Unknown(i, name, tuple(box), x, 0.0, f"the row of {name}") for i, (name, box, x) in enumerate(own)]
+    found = [
+        Unknown(i, name, tuple(box), x, 0.0, f"the row of {name}")
+        for i, (name, box, x) in enumerate(own)
+    ]
     if not is_program(model):
         return _paired(model, found)
     if model.partners:
@@ -82,7 +87,11 @@ def _first_order(model: Model, found: list[Unknown]) -> list[Unknown]:
     graph, multipliers = model.graph, []
     for i, (row, name) in enumerate(zip(model.rows, model.row_names, strict=True)):
         lower, upper = model.limits[i].tolist()
-        sides = [(lower, _FREE)] if lower == upper else [(lower, (0, math.inf)), (upper, (-math.inf, 0))]
+        sides = (
+            [(lower, _FREE)]
+            if lower == upper
+            else [(lower, (0, math.inf)), (upper, (-math.inf, 0))]
+        )
         for limit, box in sides:
             if math.isfinite(limit):
                 slack, start = graph.sum([row, limit], [1.0, -1.0]), model.sense * model.duals[i]
@@ -92,7 +101,9 @@ def _first_order(model: Model, found: list[Unknown]) -> list[Unknown]:
     factors = [model.sense, *(graph.sum([x.node], [-1.0]) for x in multipliers)]
     slopes = graph.gradient(outputs, factors, range(len(found)))
     label = lambda x: f"the slope in {x.name}"
-    return [x._replace(row=g, label=label(x)) for x, g in zip(found, slopes, strict=True)] + multipliers
+    return [
+        x._replace(row=g, label=label(x)) for x, g in zip(found, slopes, strict=True)
+    ] + multipliers
 
 
 def without_auxiliaries(graph: Graph, given: list[Unknown]) -> tuple[list[Unknown], list[Value]]:
@@ -100,7 +111,10 @@ def without_auxiliaries(graph: Graph, given: list[Unknown]) -> tuple[list[Unknow
 
     Pyomo writes `F(x)` complementing x as `v` complementing x, with the equation `v = F(x)`.
     """
-    uses, is_sum = graph.uses(x.row for x in given), lambda x: isinstance(x, int) and graph.kinds[x] is SUM
+    uses, is_sum = (
+        graph.uses(x.row for x in given),
+        lambda x: isinstance(x, int) and graph.kinds[x] is SUM,
+    )
     is_spare = {x.node for x in given if x.is_equation and uses[x.node] == 2}
     users = {
         graph.operands[x.row][0]: i
@@ -110,12 +124,20 @@ def without_auxiliaries(graph: Graph, given: list[Unknown]) -> tuple[list[Unknow
     given, equations = list(given), []
     values: dict[int, Value] = {}
     for x in [x for x in given if x.is_equation]:
-        terms = list(zip(graph.operands[x.row], graph.weights[x.row], strict=True)) if is_sum(x.row) else []
+        terms = (
+            list(zip(graph.operands[x.row], graph.weights[x.row], strict=True))
+            if is_sum(x.row)
+            else []
+        )
         v, weight = next(((v, w) for v, w in terms if v in is_spare and v in users), (None, 0))
         if v is None or uses[x.row] > 1:
             equations.append(x)
             continue
-        terms = [(u, -w / weight) for u, w in (*terms, (graph.offsets[x.row], 1.0)) if u != v or isinstance(u, float)]
+        terms = [
+            (u, -w / weight)
+            for u, w in (*terms, (graph.offsets[x.row], 1.0))
+            if u != v or isinstance(u, float)
+        ]
         values[v], user = graph.sum(*zip(*terms, strict=True)), given[users[v]]
         row = graph.sum([values[v], graph.offsets[user.row]], [graph.weights[user.row][0], 1.0])
         given[users[v]] = user._replace(row=row, label=x.label)

@@ -51,7 +51,9 @@ class Tape:
             if (kind := graph.kinds[node]) is CONSTANT:
                 constants.append(node)
             elif operands := graph.operands[node]:
-                is_varying = () if kind is SUM else (graph.kinds[x] is not CONSTANT for x in operands)
+                is_varying = (
+                    () if kind is SUM else (graph.kinds[x] is not CONSTANT for x in operands)
+                )
                 members.setdefault((graph.levels[node], kind, *is_varying), []).append(node)
         keys = sorted(members, key=lambda key: key[0])
         self._order = np.fromiter(itertools.chain(inputs, constants, *map(members.get, keys)), int)
