@@ -1,7 +1,7 @@
 """Let a program for the CPU call Python through XLA's foreign function interface.
 
-Unlike `jax.pure_callback`, this copies no array, takes microseconds, and leaves a program that can be
-stored. The structures are those of XLA's `c_api.h`, which keeps their layout within a major version.
+Unlike `jax.pure_callback`, this copies no operand, and leaves a program that can be stored. The
+structures are those of XLA's `c_api.h`, which keeps their layout within a major version.
 """
 
 import contextlib

@@ -1,7 +1,7 @@
 """Levenberg and Marquardt's steps on the Fischer-Burmeister function, kept within the bounds.
 
-They only bring down a sum of squares. So unlike a pull or aGRAAL, they do not ask that G be monotone,
-and depend neither on the sign of an equation nor on the free variable that it is paired with.
+They only bring down a sum of squares. So unlike a pull or aGRAAL, they do not ask that G be
+monotone, and depend neither on an equation's sign nor on the free variable that it is paired with.
 
 A descent keeps its point in `attempt.launch`, its damping in `attempt.pull`, and in
 `attempt.least_pull` the width over which it rounds the function's corner, as Kanzow does.

@@ -20,6 +20,8 @@ _SETTLED = 0.4  # a power of eps: the relative length of a step that leads nowhe
 _FLOOR_SINGLE, _FLOOR_DOUBLE = 8, 100
 # Such a step counts only if it is this long, and both w and the terms of G have grown this much.
 _LONG, _GROWN = 1e-3, 10
+# Equations often have a ray of solutions, and in float64 a valley hides its residual only far out.
+_GROWN_FOR_EQUATIONS = 1e3
 
 
 def passable(size: Array) -> Array:
@@ -54,5 +56,6 @@ def is_running_off(
         [dw * G, floor * eps * jnp.abs(dw) * terms],
     )
     leads_out = (outward > eps**_SETTLED * size) & (jnp.abs(work) > rounding)
-    has_grown = (now > _GROWN * then) & (forces > _GROWN * first_forces)
+    grown = _GROWN if form.vi.is_minimisation or _tree.is_single(w) else _GROWN_FOR_EQUATIONS
+    has_grown = (now > grown * then) & (forces > _GROWN * first_forces)
     return leads_out | (has_grown & (step > _LONG * size))

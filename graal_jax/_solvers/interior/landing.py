@@ -74,7 +74,7 @@ class Landing(NamedTuple):
         )
 
     def _stride(self, residual: Array) -> Any:
-        """On a fine mesh, a small residual may go with a far solution. A singular step is longer."""
+        """On a fine mesh, a small residual may hide a far solution. A singular step is longer."""
         if self.form.n <= _FINE or (self.form.vi.has_multipliers and not self.is_affine):
             return 0
         length = _tree.largest(self.dw)

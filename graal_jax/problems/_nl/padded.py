@@ -68,7 +68,7 @@ class Padded:
         self.layout = Sparse.padded(pattern, self._length, self.plan.token)
 
     def start(self, x: np.ndarray) -> np.ndarray:
-        """Within the bounds, and off the edge of F's domain if a nudge of some variables does that."""
+        """Within the bounds, and off the edge of F's domain if a nudge does that."""
         lower, upper = self.lower[: self.count], self.upper[: self.count]
         x, (rows, columns) = np.clip(x, lower, upper), self.tape.pattern
         broken = lambda x: ~np.isfinite(self.tape(x))

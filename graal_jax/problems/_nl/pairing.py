@@ -1,6 +1,6 @@
 """Pair the equations with the free variables, and sign them, from the Jacobian alone.
 
-How the file happened to write them then does not matter. Optimality conditions get their usual form,
+How the file has them then does not matter. Optimality conditions get their usual form,
 which is symmetric among the variables, and skew between those and the multipliers.
 """
 

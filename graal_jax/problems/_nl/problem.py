@@ -33,9 +33,9 @@ def from_nl(path: str | os.PathLike[str]) -> Problem:
     the file's variables in the file's order. For a program, `sol.multipliers` has the duals of its
     inequalities and of its equations, signed as AMPL signs them.
 
-    `.solve()` uses `InteriorPoint` in float64, for 5,000 steps at most, and models of a similar size
-    share one compiled program. `operator`, `z0` and `prox` are over the file's variables and then
-    any multipliers. The operator runs on the host, under `jit`, `vmap` and first derivatives too.
+    `.solve()` uses `InteriorPoint` in float64, for 5,000 steps at most, and models of a similar
+    size share one compiled program. `operator`, `z0` and `prox` are over the file's variables and
+    then any multipliers. The operator runs on the host, also under `jit`, `vmap` and `jacfwd`.
 
     Raises:
         ValueError: With the line of a damaged file, or the row or variable that cannot be solved.

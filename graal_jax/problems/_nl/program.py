@@ -1,4 +1,4 @@
-"""The one program for all models of a size: `InteriorPoint`, with F and its Jacobian on the host."""
+"""The program for all models of a size: `InteriorPoint`, with F and its Jacobian on the host."""
 
 import functools
 from typing import Any

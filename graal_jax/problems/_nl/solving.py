@@ -33,7 +33,7 @@ def residual(z: np.ndarray, Fz: np.ndarray, lower: np.ndarray, upper: np.ndarray
 
 
 class Prepared(Servant):
-    """All that is found once for a model. Its points are the file's variables and any multipliers."""
+    """What is found once for a model. Its points are the file's variables and any multipliers."""
 
     def __init__(self, model: Model) -> None:
         super().__init__(os.urandom(32))
