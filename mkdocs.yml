@@ -6,6 +6,8 @@ nav:
   - choosing.md
   - tolerances.md
   - differentiation.md
+  - large.md
+  - path.md
   - models.md
   - batching.md
   - accelerators.md

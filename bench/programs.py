@@ -26,7 +26,7 @@ class Program(NamedTuple):
     opt: Any = np.nan
 
     @classmethod
-    def load(cls, path: Path) -> "Program":
+    def load(cls, path: Path, is_sparse: bool = False) -> "Program":
         stored = np.load(path)
 
         def field(name: str) -> Any:
@@ -35,7 +35,8 @@ class Program(NamedTuple):
             data, row, column, shape = (
                 stored[f"{name}_{x}"] for x in ("data", "row", "col", "shape")
             )
-            return scipy.sparse.coo_array((data, (row, column)), tuple(shape)).toarray()
+            matrix = scipy.sparse.csr_array((data, (row, column)), tuple(shape))
+            return matrix if is_sparse else matrix.toarray()
 
         return cls(*map(field, cls._fields))
 

@@ -2,8 +2,10 @@
 
 import doctest
 import importlib
+import os
 import pkgutil
 import re
+import sys
 from pathlib import Path
 
 import jax
@@ -30,7 +32,9 @@ EXAMPLES = {t.name: t for m in MODULES for t in doctest.DocTestFinder().find(m) 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES)
-def test_page(page, relaxed):
+def test_page(page, relaxed, monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.chdir(tmp_path)
     names = {} if page in ("README.md", "index.md") else {"jax": jax, "jnp": jnp, "gj": gj}
     for block in PAGES[page]:
         exec(block, names)

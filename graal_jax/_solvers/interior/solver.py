@@ -29,9 +29,9 @@ State = InteriorState
 
 
 class InteriorPoint(Solver):
-    """A primal-dual interior point method, with the dense Jacobian of F from autodiff.
+    """A primal-dual interior point method, with the Jacobian of F from autodiff.
 
-    It is for small and medium problems, however badly scaled, and often solves those that are not
+    It is for small or sparse problems, however badly scaled, and often solves those that are not
     monotone. A step is one LU factorisation, and a solve typically takes 5 to 20. The result is
     exactly on its active bounds. Where it makes no progress it takes aGRAAL steps, so it converges
     whenever aGRAAL does. An infeasible or unbounded problem ends as `Status.NO_SOLUTION`.
@@ -39,8 +39,13 @@ class InteriorPoint(Solver):
     It takes `inequalities`, `equalities` (nonlinear ones too), and the proxes `nonnegative`, `box`,
     `linf_ball`, `l1`, `elastic_net`, `squared_l2`, `simplex`, `l1_ball`, `halfspace`, `hyperplane`,
     `affine` and `blocks` of those. With none it is a safeguarded Newton method. z must be real, and
-    the matrix has at most 8,192 rows: one for each unknown and each constraint, and a second for an
-    unknown under an l1 term or ball.
+    a dense matrix has at most 8,192 rows: one for each unknown and each constraint, and a second
+    for an unknown under an l1 term or ball. Above 1,000 rows it looks for the Jacobian's pattern,
+    and factorises a sparse matrix on the host.
+
+    Args:
+        sparsity: That pattern over the flattened z, as a SciPy sparse matrix, where it cannot be
+            found. One that misses entries slows the solve, and makes no answer wrong.
 
     >>> F = lambda z: jnp.array([[1e4, 1.0], [-1.0, 1e-4]]) @ z + jnp.array([-2e4, 3.0])
     >>> gj.complementarity(F, [0, 0], solver=gj.InteriorPoint()).value.round(3).tolist()
