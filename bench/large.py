@@ -114,13 +114,11 @@ def programs(given: argparse.Namespace) -> None:
 
 def game(given: argparse.Namespace) -> None:
     model, rows = large_problems.crossing(200), []
+    solve = lambda tol: model.solve(model.parameter, solver=gj.InteriorPoint(), tol=tol)
     for name, least in (("sparse", interior.SPARSE), ("dense", interior.LARGEST)):
         with mock.patch.object(interior, "SPARSE", least):
-            solve = lambda **options: model.solve(
-                model.parameter, solver=gj.InteriorPoint(), **options
-            )
-            first = timed(lambda: solve(max_steps=0, tol=1e300))[0]
-            seconds, sol = timed(lambda: solve(tol=1e-8))
+            first = timed(lambda: solve(1e300))[0]
+            seconds, sol = timed(lambda: solve(1e-8))
         assert sol.converged
         rows.append([name, sol.num_steps, report.duration(seconds), report.duration(first)])
     header = "three players, 200 steps", "steps", "time", "first call adds"

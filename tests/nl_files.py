@@ -54,8 +54,9 @@ def _records(rows, boxes, start, objective, maximize, defined):
 def nl(rows, boxes, start=(), objective=None, maximize=False, defined=(), order=None):
     """A row is an expression, its bounds or partner, and perhaps a dict of linear terms."""
     entries = sum(len(row[2]) for row in rows if len(row) > 2)
+    form, goals = "b" if order else "g", int(objective is not None)
     header = (
-        f"{'b' if order else 'g'}3 1 1 0\n {len(boxes)} {len(rows)} {int(objective is not None)} 0 0\n"
+        f"{form}3 1 1 0\n {len(boxes)} {len(rows)} {goals} 0 0\n"
         f" 0 0\n 0 0\n 0 0 0\n 0 0 {1 + (order == '>')} 1\n 0 0 0 0 0\n {entries} 0\n 0 0\n"
         f" 0 {len(defined)} 0 0 0\n"
     ).encode()

@@ -23,6 +23,16 @@ def F(z, scales, target):
     return scales * (z - target)
 
 
+def check_a_sparse_problem():
+    """Its factors would be on the host, so a sharded program must get another solver."""
+    mesh = jax.make_mesh((jax.device_count(),), ("z",), (AxisType.Auto,))
+    b = jax.device_put(target, NamedSharding(mesh, PartitionSpec("z")))
+    solve = lambda b: gj.complementarity(lambda z: z - b, 0 * b, solver=gj.Auto()).value
+    program = jax.jit(solve).lower(b).compile()
+    assert not re.search(r'target="(graal_host|xla_ffi_python)|all-gather', program.as_text())
+    np.testing.assert_allclose([program(b), solve(b)], [np.maximum(target, 0)] * 2, atol=1e-7)
+
+
 def check_one_large_problem(solver, prox, expected, axis_type=AxisType.Auto):
     mesh = jax.make_mesh((jax.device_count(),), ("z",), (axis_type,))
     split = NamedSharding(mesh, PartitionSpec("z"))
@@ -136,6 +146,7 @@ if __name__ == "__main__":
                 solver, gj.prox.box(0, 9), np.maximum(target, 0), AxisType.Explicit
             )
         check_two_blocks()
+        check_a_sparse_problem()
         check_training(AxisType.Auto, None, target)
         check_training(AxisType.Explicit, gj.prox.nonnegative(), np.maximum(target, 0))
         check_training(AxisType.Explicit, lambda v, _: jnp.maximum(v, 0), np.maximum(target, 0))

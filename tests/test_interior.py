@@ -238,7 +238,7 @@ UNSUITED = {
     "polyhedral": (lambda z: z - 1, np.zeros(3), P.l2_ball(9.0)),
     "derivative": (OPAQUE, np.zeros(3), None),
     "real": (lambda z: z - 1, np.zeros(3, complex), None),
-    "8,192": (lambda z: z - 1, np.zeros(100_000), None),
+    "8,192": (lambda z: z - 2 + z.mean(), np.zeros(100_000), None),
 }
 
 

@@ -1,10 +1,13 @@
 """Sparse solves, judged by SciPy, by Clarabel and by closed forms."""
 
+import pickle
+
 import clarabel
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
 
@@ -134,6 +137,24 @@ def test_an_exported_solve_needs_no_host():
     exported = jax.export.export(both)(b)
     assert "graal_host" in both.lower(b).as_text() and "graal_host" not in exported.mlir_module()
     np.testing.assert_allclose(exported.call(b), [inverse @ b, inverse[0]], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_simplex_and_an_l1_term_in_float32():
+    target = np.random.default_rng(0).normal(size=(2, 400)).astype(np.float32)
+    prox = gj.prox.blocks((gj.prox.simplex(5.0), gj.prox.l1(0.5)))
+    with jax.enable_x64(False):
+        F = lambda z: (z[0] - target[0], z[1] - target[1])
+        sol = gj.solve(F, tuple(0 * target), prox=prox, solver=gj.Auto())
+    level = scipy.optimize.brentq(lambda t: np.maximum(target[0] - t, 0).sum() - 5, -9, 9)
+    true = np.maximum(target[0] - level, 0), target[1] - np.clip(target[1], -0.5, 0.5)
+    assert sol.solver == "InteriorPoint"
+    np.testing.assert_allclose(sol.value, true, atol=1e-5)
+
+
+def test_a_solver_stored_before_it_had_options_opens():
+    old = object.__new__(gj.InteriorPoint)  # with no fields, as it then had
+    assert jax.tree.structure(pickle.loads(pickle.dumps(old))) == jax.tree.structure(type(old)())
 
 
 def test_what_fills_in_is_left_to_first_order_solvers(monkeypatch):

@@ -52,7 +52,7 @@ def test_models_of_different_sizes_share_a_program(solve):
 
 
 def test_an_economy_with_no_numeraire_that_starts_at_zero_prices(solve):
-    """Two people own one good each, and spend the shares 0.3 and 0.6 of their income on the first."""
+    """Two people own one good each, and spend 0.3 and 0.6 of their income on the first."""
     demand = lambda a, b, price: (OVER, (PLUS, (TIMES, a, "v0"), (TIMES, b, "v1")), price)
     rows = [((MINUS, 1, demand(0.3, 0.6, "v0")), "v0"), ((MINUS, 1, demand(0.7, 0.4, "v1")), "v1")]
     for start in ([0, 0], [1, 30]):

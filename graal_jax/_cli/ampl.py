@@ -47,17 +47,17 @@ _KINDS = {
 def _settings(arguments: Sequence[str]) -> dict[str, Any]:
     found = {"tol": None, "max_steps": solving.MAX_STEPS, "time_limit": math.inf, "output": True}
     text = " ".join([*(os.environ.get(name, "") for name in _VARIABLES), *arguments])
-    ignored = {}
+    ignored = []
     for key, value in _PHRASE.findall(text):
         name = next((x for x, others in _SYNONYMS.items() if key.lower() in (x, *others)), None)
         if name is None:
-            ignored[key] = None
+            ignored.append(key)
             continue
         try:
             found[name] = _KINDS[name](value.strip("\"'"))
         except argparse.ArgumentTypeError as error:
             raise options.Failure(f"option {key}: {error}") from None
-    for key in ignored:
+    for key in dict.fromkeys(ignored):
         print(f"graal-jax: option {key} is ignored")
     return found
 
@@ -82,7 +82,7 @@ def run(arguments: Sequence[str]) -> None:
     outcome = models.solve(prepared, *given.values())
     lines, z = [models.verdict(outcome)], outcome.sol.value
     lines += [] if outcome.sol.converged else models.report(outcome)
-    duals = prepared.duals(z) if prepared.is_program else []
+    duals: Any = prepared.duals(z) if prepared.is_program else []
     _answer(answer, model, lines, _code(outcome), duals, z[: len(model.names)])
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 TARGET = "graal_host"
 _MAJOR, _METADATA, _INTERNAL_ERROR = 0, 1, 13
-_DTYPES = {4: np.dtype("i4"), 6: np.dtype("u1"), 11: np.dtype("f4"), 12: np.dtype("f8")}
+_DTYPES: dict[int, Any] = {6: np.dtype("u1"), 11: np.dtype("f4"), 12: np.dtype("f8")}
 DTYPES = frozenset(_DTYPES.values())
 
 

@@ -42,6 +42,7 @@ def with_layout(task: Task, z: PyTree, state: Any, is_split: bool) -> Task:
     wish = task.solver._wish(task.lifted, point, state and state.solver)
     if wish is None or (is_split and wish.is_optional):
         return task
+    structure: Any
     leaves, structure = jax.tree.flatten(task)
     places = [i for i, x in enumerate(leaves) if type(x) is not Computation]
     data = [leaves[i] for i in places]
@@ -88,7 +89,7 @@ def as_from_interior(task: Task, sol: Solution, earlier: Any) -> Solution:
     return sol._replace(state=state, num_steps=steps, solver=interior.InteriorPoint.__name__)
 
 
-def _kind(x: Any) -> Hashable:
+def _kind(x: Any) -> Any:
     if type(x) is Computation:
         return x.key
     return np.shape(x), getattr(x, "dtype", type(x)), is_traced(x)

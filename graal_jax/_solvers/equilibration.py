@@ -28,7 +28,7 @@ def ruiz(
         uneven = jnp.any((peaks > within) | (peaks < 1 / within)) & (count < _MOST_ROUNDS)
         return count + 1, uneven, factors * lax.rsqrt(peaks)
 
-    first = jnp.ones((2, len(matrix) if type(layout) is Dense else layout.size), matrix.dtype)
+    first = jnp.ones((2, len(matrix) if isinstance(layout, Dense) else layout.size), matrix.dtype)
     if otherwise is not None:
         first = jnp.where(needed, first, otherwise)
     return lax.while_loop(lambda carry: carry[1], turn, (jnp.int32(0), jnp.array(needed), first))[2]

@@ -141,7 +141,8 @@ def _refined(
     matrix: Any, inverse: Callable[[np.ndarray], np.ndarray], b: np.ndarray, x: np.ndarray
 ) -> np.ndarray:
     """By conjugate residuals, for as long as they gain."""
-    residual, directions = b - matrix @ x, []
+    residual = b - matrix @ x
+    directions: list[tuple[np.ndarray, np.ndarray]] = []
     miss, goal = np.linalg.norm(residual), _GOAL * np.linalg.norm(b)
     while miss > goal and len(directions) < _MOST_TURNS:
         step = inverse(residual)

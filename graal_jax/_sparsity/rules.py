@@ -265,7 +265,7 @@ def _broadcast(step: Step, x: np.ndarray) -> np.ndarray:
 
 
 # The commonest moves, which JAX would compile one by one.
-_IN_NUMPY: dict[str, Callable[..., np.ndarray]] = {
+_IN_NUMPY: dict[str, Any] = {
     "slice": _slice,
     "broadcast_in_dim": _broadcast,
     "squeeze": lambda step, x: x,

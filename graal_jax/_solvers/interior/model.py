@@ -1,6 +1,6 @@
 """The linear model of G at a point, in scaled variables, and its one factorisation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -82,6 +82,7 @@ class Model(NamedTuple):
     upper: Array
     step_size: Array  # about the reciprocal of the slope of F
     size: Array  # of w and G at the start, but for what is idle
+    is_complete: Any = True  # a pattern from the user may miss entries
 
     @classmethod
     def of(

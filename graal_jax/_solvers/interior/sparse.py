@@ -114,7 +114,7 @@ def layout(slope: Slope | None, wish: Wish) -> tuple[Sparse | str, list[int]]:
     """A layout or the reason against one, and the positions of the data that this rests on."""
     if slope is None:
         return f"its prox has over {_MOST_SUMS} sums, or is not polyhedral", []
-    size, read = len(slope.owner) + slope.num_sums, set()
+    size, read = len(slope.owner) + slope.num_sums, set[int]()
     if wish.given is None:
         most = min(_MOST_IN_A_ROW * size, _MOST_ENTRIES)
         found, read = pattern.find(slope.product.computation.with_free_literals, slope.data, most)

@@ -43,7 +43,6 @@ class Stepper:
         self.descends = descends
         self.vi, self.jacobian, self.form = vi, jacobian, BoxForm(vi, state.z)
         self.is_affine, self.constant = jacobian.is_constant, None
-        self.is_complete: Any = True  # a pattern from the user may miss entries
         if self.is_affine:
             self.constant = self._model(state, state.origin, ~state.attempt.has_begun)
 
@@ -55,15 +54,16 @@ class Stepper:
 
     def _model(self, state: State, at: Sample, rescale: Array) -> Model:
         if self.vi.layout is None:
-            slope = self.jacobian.at(self.form.entries(at.w))
+            slope, is_complete = self.jacobian.at(self.form.entries(at.w)), True
         else:
-            slope, self.is_complete = self.jacobian.at(at.w)
+            slope, is_complete = self.jacobian.at(at.w)
         matrix = cleaned(self.form, slope)
         scaling = scaled_for(self.form, matrix, at, rescale, state.scaling)
         if self.descends and not self.is_affine:
             is_by_rows = (state.phase == SET_OUT) & (descent.manner(state.attempt).by_rows > 0)
             scaling = _tree.where(is_by_rows, Scaling.of_rows(self.form, matrix), scaling)
-        return Model.of(self.form, matrix, scaling, state.origin, self.is_affine)
+        model = Model.of(self.form, matrix, scaling, state.origin, self.is_affine)
+        return model._replace(is_complete=is_complete)
 
     def _best(self, state: State) -> Sample:
         return Sample(state.w, state.G, _tree.flat(state.Fz))
@@ -133,7 +133,7 @@ class Stepper:
         outcome = way.step(solve, predictor, operator, (now, jnp.max(attempt.merits)), ~on_face)
         attempt = _tree.where(on_face, state.attempt, schedule.record(attempt, outcome, review))
 
-        struggling = ~on_face & self.is_complete & ((attempt.idle > 0) | (attempt.number > 0))
+        struggling = ~on_face & model.is_complete & ((attempt.idle > 0) | (attempt.number > 0))
         evidence = Evidence(form, model, state.origin, here, self.is_affine)
         examine = lambda _: evidence.examine(outcome.direction, struggling)
         found = _tree.when(struggling, examine, Proof.none(best.Fz))

@@ -70,6 +70,12 @@ class Graph:
             level = max(level, above)
         return self._node(SUM, nodes, factors, offset, level) if nodes else offset
 
+    def terms(self, x: Value) -> tuple[list[tuple[int, float]], float]:
+        """The weighted terms of a sum, and its offset. Anything else has none."""
+        if isinstance(x, float) or self.kinds[x] is not SUM:
+            return [], 0.0
+        return list(zip(self.operands[x], self.weights[x], strict=True)), self.offsets[x]
+
     def apply(self, kind: Any, *operands: Value) -> Value:
         first, last = operands[0], operands[-1]
         if all(isinstance(x, float) for x in operands):

@@ -33,7 +33,8 @@ class Padded:
         self.order, self.signs = self._arrangement()
         rows, columns = self.tape.pattern
         rows = np.argsort(self.order)[rows]
-        self._entry_signs, self.layout = self.signs[rows], None
+        self._entry_signs = self.signs[rows]
+        self.layout: Sparse | None = None
         self._places, self._length = rows * self.size + columns, self.size**2
         if self.size > DENSE:
             self._hold_sparse(rows, columns)

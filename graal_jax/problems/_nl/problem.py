@@ -86,7 +86,7 @@ class _FromFile(Problem):
         if not is_shared or not options.keys() <= _SHARED or callable(options.get("history")):
             sol = super().solve(z0=z0, solver=solver, **options)
         elif _compile.is_eager():
-            return self._at_once(z0, **_limits(**options))
+            return self._at_once(np.asarray(z0), **_limits(**options))
         else:
             sol = self._traced(jnp.asarray(z0), **_limits(**options))
         ask = lambda: calls.ask(prepared, "duals", len(prepared.model.rows), sol.value)

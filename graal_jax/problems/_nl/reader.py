@@ -105,10 +105,22 @@ class _Reader:
         for key, vector in (("x", start), ("d", duals)):
             places, values = self.found.get((key, 0), ([], []))
             vector[places] = values
-        variables = self.names, bounds, start
-        constraints = self.row_names, rows, limits, duals, self.partners
-        goal = objective, sense, self.num_objectives > 0
-        return Model(self.source.path, options, self.graph, *variables, *constraints, *goal)
+        return Model(
+            path=self.source.path,
+            options=options,
+            graph=self.graph,
+            names=self.names,
+            bounds=bounds,
+            start=start,
+            row_names=self.row_names,
+            rows=rows,
+            limits=limits,
+            duals=duals,
+            partners=self.partners,
+            objective=objective,
+            sense=sense,
+            has_objective=self.num_objectives > 0,
+        )
 
     def _refuse_integers(self) -> None:
         """Each class of variables has its integer ones last."""
@@ -129,7 +141,7 @@ class _Reader:
     def _segment(self, key: str) -> None:
         source, n, m = self.source, self.n, self.m
         if key == "C":
-            i = self._index(*source.fields("i"), m, "row")
+            i = self._index(source.fields("i")[0], m, "row")
             self._keep(key, i, self._expression(f"row {self.row_names[i]}"))
         elif key == "O":
             i, sense = source.fields("ii")
@@ -142,7 +154,7 @@ class _Reader:
             self._index(i, m if key == "J" else self.num_objectives, "row")
             self._keep(key, i, self._pairs(count, n))
         elif key in "xd":
-            self._keep(key, 0, self._pairs(*source.fields("i"), n if key == "x" else m))
+            self._keep(key, 0, self._pairs(source.fields("i")[0], n if key == "x" else m))
         elif key in "br":
             source.fields("")
             self._keep(key, 0, [self._bounds(key, i) for i in range(n if key == "b" else m)])

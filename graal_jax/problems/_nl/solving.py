@@ -85,8 +85,8 @@ class Prepared(Servant):
         padded, is_affine = self.padded, self.padded.tape.is_affine
         given = {"tol": None, "rtol": None, "max_steps": MAX_STEPS, "state": None, "history": None}
         kind = {"is_affine": is_affine, "is_minimisation": self.is_program and not is_affine}
-        box = padded.lower, padded.upper
-        return program.Job(run.token, start, *box, padded.layout, **given | limits, **kind)
+        fields: dict[str, Any] = {**given, **limits, **kind}
+        return program.Job(run.token, start, padded.lower, padded.upper, padded.layout, **fields)
 
     def solve(
         self, run: "Run", start: np.ndarray, call: Any = program.run, **limits: Any
@@ -94,7 +94,7 @@ class Prepared(Servant):
         """In NumPy's arrays and float64, with the multipliers still in `value` and `best`."""
         with jax.enable_x64(True):
             sol = jax.device_get(call(self.job(run, self.narrowed(start), **limits)))
-        if run.is_late and sol.status == Status.NONFINITE:
+        if run.is_late and sol.status not in (Status.CONVERGED, Status.NO_SOLUTION):
             sol = sol._replace(status=np.asarray(Status.MAX_STEPS, np.int32))
         if sol.status == Status.NO_SOLUTION:
             sol = sol._replace(_advice=sol._advice._replace(cause=self._cause(sol.state.ray)))
@@ -102,7 +102,7 @@ class Prepared(Servant):
 
     def is_unbounded(self, ray: np.ndarray) -> bool:
         """Whether the proof that a program has no solution rests on its variables alone."""
-        return self.is_program and ray.any() and not ray[len(self.model.names) :].any()
+        return bool(self.is_program and ray.any() and not ray[len(self.model.names) :].any())
 
     def _cause(self, ray: np.ndarray) -> str:
         padded, places = self.padded, np.flatnonzero(ray)

@@ -5,7 +5,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from graal_jax.problems._nl.graph import SUM, Graph, Value
+from graal_jax.problems._nl.graph import Graph, Value
 from graal_jax.problems._nl.reader import Model
 
 _FREE = (-math.inf, math.inf)
@@ -52,7 +52,8 @@ def _refuse(model: Model, cause: str) -> NoReturn:
 
 
 def _paired(model: Model, found: list[Unknown]) -> list[Unknown]:
-    graph, equations, taken = model.graph, [], {}  # type: ignore[var-annotated]
+    graph, equations = model.graph, []
+    taken: dict[int, int] = {}
     for i, (row, name) in enumerate(zip(model.rows, model.row_names, strict=True)):
         lower, upper = model.limits[i].tolist()
         if (j := model.partners.get(i)) is not None:
@@ -111,35 +112,26 @@ def without_auxiliaries(graph: Graph, given: list[Unknown]) -> tuple[list[Unknow
 
     Pyomo writes `F(x)` complementing x as `v` complementing x, with the equation `v = F(x)`.
     """
-    uses, is_sum = (
-        graph.uses(x.row for x in given),
-        lambda x: isinstance(x, int) and graph.kinds[x] is SUM,
-    )
-    is_spare = {x.node for x in given if x.is_equation and uses[x.node] == 2}
-    users = {
-        graph.operands[x.row][0]: i
-        for i, x in enumerate(given)
-        if not x.is_equation and is_sum(x.row) and len(graph.operands[x.row]) == 1
-    }
+    uses = graph.uses(x.row for x in given)
+    spare = {x.node for x in given if x.is_equation and uses[x.node] == 2}
+    users = {}  # of a spare variable: the condition that has it as its only term
+    for i, x in enumerate(given):
+        terms = graph.terms(x.row)[0]
+        if not x.is_equation and len(terms) == 1 and terms[0][0] in spare:
+            users[terms[0][0]] = i
     given, equations = list(given), []
     values: dict[int, Value] = {}
     for x in [x for x in given if x.is_equation]:
-        terms = (
-            list(zip(graph.operands[x.row], graph.weights[x.row], strict=True))
-            if is_sum(x.row)
-            else []
-        )
-        v, weight = next(((v, w) for v, w in terms if v in is_spare and v in users), (None, 0))
-        if v is None or uses[x.row] > 1:
+        terms, offset = graph.terms(x.row)
+        v, weight = next(((v, weight) for v, weight in terms if v in users), (None, 0))
+        if v is None or uses[int(x.row)] > 1:
             equations.append(x)
             continue
-        terms = [
-            (u, -w / weight)
-            for u, w in (*terms, (graph.offsets[x.row], 1.0))
-            if u != v or isinstance(u, float)
-        ]
-        values[v], user = graph.sum(*zip(*terms, strict=True)), given[users[v]]
-        row = graph.sum([values[v], graph.offsets[user.row]], [graph.weights[user.row][0], 1.0])
+        others = [(u, w) for u, w in terms if u != v]
+        weights = [*(-w / weight for _, w in others), -1 / weight]
+        values[v], user = graph.sum([*(u for u, _ in others), offset], weights), given[users[v]]
+        ((_, factor),), constant = graph.terms(user.row)
+        row = graph.sum([values[v], constant], [factor, 1.0])
         given[users[v]] = user._replace(row=row, label=x.label)
     rest = iter(equations)
     moved = lambda x, to: x._replace(row=to.row, label=to.label)

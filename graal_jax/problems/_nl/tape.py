@@ -46,7 +46,8 @@ class Tape:
     def __init__(self, graph: Graph, outputs: Sequence[Value], inputs: Sequence[int]) -> None:
         nodes = [graph.as_node(x) for x in outputs]
         self.num_inputs, self._uses = len(inputs), graph.uses(nodes)
-        constants, members = [], {}  # type: ignore[var-annotated]
+        constants: list[int] = []
+        members: dict[tuple[Any, ...], list[int]] = {}
         for node in itertools.compress(itertools.count(), self._uses):
             if (kind := graph.kinds[node]) is CONSTANT:
                 constants.append(node)
@@ -56,7 +57,7 @@ class Tape:
                 )
                 members.setdefault((graph.levels[node], kind, *is_varying), []).append(node)
         keys = sorted(members, key=lambda key: key[0])
-        self._order = np.fromiter(itertools.chain(inputs, constants, *map(members.get, keys)), int)
+        self._order = np.array([*inputs, *constants, *(x for key in keys for x in members[key])])
         places = np.zeros(len(graph.kinds), int)
         places[self._order] = np.arange(len(self._order))
         self._constants = np.array([graph.offsets[x] for x in constants])
@@ -96,8 +97,8 @@ class Tape:
             for operand, own in zip(group.varying, edges, strict=True):
                 flows[own] = times(above, SLOPES[group.kind][operand](*given))
         entries = np.ones(chain.size)
-        for results, places, edges, sources in chain.stages:
-            entries[results] = np.bincount(places, times(flows[edges], entries[sources]))
+        for results, places, leaves, sources in chain.stages:
+            entries[results] = np.bincount(places, times(flows[leaves], entries[sources]))
         return entries[chain.size - len(chain.rows) :]
 
     @functools.cached_property
