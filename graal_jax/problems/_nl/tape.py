@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graal_jax.problems._nl.graph import CONSTANT, SUM, Graph, Value
-from graal_jax.problems._nl.operations import SLOPES, times
+from graal_jax.problems._nl.operations import SLOPES
 
 MOST_PRODUCTS = 2**26  # that the chain rule takes
 
@@ -95,10 +95,10 @@ class Tape:
                 continue
             given = [values[group.results], *(values[each] for each in group.operands)]
             for operand, own in zip(group.varying, edges, strict=True):
-                flows[own] = times(above, SLOPES[group.kind][operand](*given))
+                flows[own] = _product(above, SLOPES[group.kind][operand](*given))
         entries = np.ones(chain.size)
         for results, places, leaves, sources in chain.stages:
-            entries[results] = np.bincount(places, times(flows[leaves], entries[sources]))
+            entries[results] = np.bincount(places, _product(flows[leaves], entries[sources]))
         return entries[chain.size - len(chain.rows) :]
 
     @functools.cached_property
@@ -160,6 +160,11 @@ class _Joiner:
             nodes, firsts, counts = np.unique(rows, return_index=True, return_counts=True)
             self.starts[nodes], self.counts[nodes] = new.start + firsts, counts
         return rows, columns
+
+
+def _product(a: np.ndarray, b: Any) -> np.ndarray:
+    """Zero if either is: what is not used, or does not move, may be NaN."""
+    return np.where((a == 0) | (b == 0), 0.0, a * b)
 
 
 def _group(graph: Graph, key: tuple[Any, ...], nodes: list[int], places: np.ndarray) -> _Group:
