@@ -19,9 +19,10 @@ from graal_jax._host.calls import Servant, digest
 
 BYTES = 16  # for an entry of the factors, with its index and what SuperLU keeps spare
 _KEPT_BYTES = 2**30  # beside the latest factors, for the other instances of a batch
-_LEAST_PIVOT = 1e-9  # times the row's largest entry off the diagonal
-_UNSTABLE = 1e-5  # a backward error, above which the factors are found again with pivoting
-_GOAL, _MOST_TURNS = 1e-13, 10
+# In turn: the least pivot, over its row's largest other entry, and whether rows may be exchanged.
+_WAYS = ((1e-9, False), (1e-7, False), (1e-9, True))
+_UNSTABLE = 1e-2  # factors that leave this share of the right side give way to the next
+_GOAL, _MOST_TURNS = 1e-11, 10
 _kept: collections.OrderedDict[Any, "_Factors"] = collections.OrderedDict()
 _lock = threading.Lock()
 
@@ -98,36 +99,40 @@ class _Factors:
     """
 
     def __init__(self, plan: Plan, values: np.ndarray) -> None:
-        self.values, entries = values.copy(), values[plan.sources].astype(float, copy=False)
-        self.matrix, peaks, sizes = plan.matrix(entries), np.zeros(len(plan.order)), abs(entries)
-        self.norm, sizes[plan.diagonals] = sizes.max(), 0
-        np.maximum.at(peaks, plan.permuted.indices, sizes)
-        is_tiny = abs(entries[plan.diagonals]) < _LEAST_PIVOT * peaks
-        entries[plan.diagonals[is_tiny]] = _LEAST_PIVOT * peaks[is_tiny]
-        self.raised, self.has_pivoted = (
-            plan.matrix(entries) if is_tiny.any() else self.matrix,
-            False,
-        )
-        try:
-            self.lu = _on_the_diagonal(self.raised)
-        except RuntimeError:  # a pivot is zero
-            self._pivot()
+        self.plan, self.values = plan, values.copy()
+        entries = values[plan.sources].astype(float, copy=False)
+        self.matrix, self.peaks = plan.matrix(entries), np.zeros(len(plan.order))
+        entries[plan.diagonals] = 0
+        np.maximum.at(self.peaks, plan.permuted.indices, abs(entries))
+        self.ways = list(_WAYS)
+        self.lu: Any = None
+        self._next_way()
 
     @property
     def bytes(self) -> int:
         return BYTES * (self.lu.nnz + 8 * len(self.values))
 
-    def _pivot(self) -> None:
-        self.has_pivoted, self.lu = True, splu(self.raised, "COLAMD", 0.1)
+    def _next_way(self) -> None:
+        (share, pivots), plan, self.lu = self.ways.pop(0), self.plan, None
+        self.raised, least = self.matrix, share * self.peaks
+        if (is_tiny := abs(self.matrix.diagonal()) < least).any():
+            entries = self.values[plan.sources].astype(float, copy=False)
+            entries[plan.diagonals[is_tiny]] = least[is_tiny]
+            self.raised = plan.matrix(entries)
+        try:
+            self.lu = splu(self.raised, "COLAMD", 0.1) if pivots else _on_the_diagonal(self.raised)
+        except RuntimeError:  # a pivot is zero
+            if not self.ways:
+                raise
+            self._next_way()
 
     def solve(self, b: np.ndarray, transposed: bool) -> np.ndarray:
         matrix, raised = (x.T if transposed else x for x in (self.matrix, self.raised))
         inverse = lambda r: self.lu.solve(r, "T" if transposed else "N")
         x = inverse(b)
-        size = abs(b).max() + self.norm * abs(x).max()
-        if not (self.has_pivoted or abs(b - raised @ x).max() <= _UNSTABLE * size):
-            self._pivot()
-            x = inverse(b)
+        if self.ways and not abs(b - raised @ x).max() <= _UNSTABLE * abs(b).max():
+            self._next_way()
+            return self.solve(b, transposed)
         return _refined(matrix, inverse, b, x)
 
     def sign(self) -> float:
