@@ -95,7 +95,7 @@ def test_equations_in_jax_with_any_signs_and_pairs():
 
     def solve(target, mix, signs, order):
         F = lambda z: (signs * jnp.arcsinh(mix @ (z - target)))[order]
-        return gj.solve(F, np.zeros(6), solver=gj.InteriorPoint(), max_steps=1000)
+        return gj.solve(F, np.zeros(6), solver=gj.InteriorPoint())
 
     sols = gj.batch(solve)(target, mix, signs, orders)
     assert sols.converged.all()
@@ -115,6 +115,17 @@ def test_a_program_and_its_duals(solve):
         duals = np.concatenate(sol.multipliers)
         np.testing.assert_allclose(sign * duals, [0.55229366, -0.16146856], atol=1e-6)
         assert "only stationary" in sol.message
+
+
+@pytest.mark.slow
+def test_an_objective_with_no_slope_at_the_start(solve):
+    budget, box = linear([[1, 2]], [0], [(-np.inf, 100)]), [POSITIVE] * 2
+    utility = (TIMES, (POWER, "v0", 0.3), (POWER, "v1", 0.7))
+    np.testing.assert_allclose(solve(nl(budget, box, (), utility, True)).value, [30, 35])
+    needs = (PLUS, (LOG, (MINUS, "v0", 2)), (LOG, (MINUS, "v1", 4)))
+    np.testing.assert_allclose(solve(nl(budget, box, (), needs, True)).value, [47, 26.5])
+    hill = solve(nl([], [(-1, 2)], [0.25], (TIMES, -0.25, (POWER, "v0", 2))))
+    assert hill.value[0] == 2 or "start was feasible and better" in hill.message
 
 
 def test_a_linear_program_with_ranges(solve):
@@ -181,13 +192,23 @@ def test_a_failure_names_its_rows_and_writes_nothing(saved, tmp_path, capsys):
     [
         (SIMPLE, ["crash_method=none"], 0),
         (INFEASIBLE, [], 200),
+        (nl([("v0", 0)], [(2, 1)]), [], 200),
         (nl(linear([[1, -1]], [0], [(0, 1)]), [FREE] * 2, objective="v0"), [], 300),
         (NO_ROOT, ["major_iteration_limit", "3"], 400),
         (NO_ROOT, ["time_limit=0"], 401),
         (nl([((LOG, -1), 0, {0: 1})], [FREE]), [], 500),
         (nl([("v0", 0)], [FREE] * 2), [], 500),
     ],
-    ids=["solved", "infeasible", "unbounded", "steps", "time", "not finite", "not square"],
+    ids=[
+        "solved",
+        "infeasible",
+        "crossed",
+        "unbounded",
+        "steps",
+        "time",
+        "not finite",
+        "not square",
+    ],
 )
 def test_result_codes(saved, content, options, code, monkeypatch, capsys):
     monkeypatch.setenv("path_options", "major_iteration_limit=900 proximal_perturbation 1e-2")

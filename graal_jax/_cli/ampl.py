@@ -12,7 +12,7 @@ import numpy as np
 
 import graal_jax as gj
 from graal_jax._cli import models, options, output
-from graal_jax.problems._nl import reader, solving
+from graal_jax.problems._nl import reader, solving, system
 
 SOLVED, INFEASIBLE, UNBOUNDED, STEP_LIMIT, TIME_LIMIT, FAILURE = 0, 200, 300, 400, 401, 500
 # Later ones win. Pyomo and AMPL name the variable after the solver that they take this to be.
@@ -78,7 +78,8 @@ def run(arguments: Sequence[str]) -> None:
     try:
         prepared = solving.Prepared(model)
     except ValueError as error:
-        return _answer(answer, model, [str(error)], FAILURE, [], [])
+        code = INFEASIBLE if isinstance(error, system.Crossed) else FAILURE
+        return _answer(answer, model, [str(error)], code, [], [])
     outcome = models.solve(prepared, *given.values())
     lines, z = [models.verdict(outcome)], outcome.sol.value
     lines += [] if outcome.sol.converged else models.report(outcome)

@@ -89,10 +89,10 @@ def solve(
 
 def verdict(outcome: Outcome) -> str:
     """One sentence or two, in a modeller's terms."""
-    prepared, sol, is_late = outcome
+    _, sol, is_late = outcome
     where, status = f"after {sol.num_steps} steps", gj.Status(int(sol.status))
     if status == gj.Status.CONVERGED:
-        return f"Solved {where}.{solving.STATIONARY * prepared.is_program}"
+        return f"Solved {where}.{sol._advice.if_converged}"
     if status == gj.Status.NO_SOLUTION:
         return sol.message
     if status == gj.Status.MAX_STEPS:

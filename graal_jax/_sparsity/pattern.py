@@ -28,7 +28,7 @@ _CALLS = (
     "custom_jvp_call",
     "custom_vjp_call",
 )
-_MOST_UNROLLED = 100_000  # equations, over all turns of a scan
+_MOST_UNROLLED = 40_000  # equations, over all turns of a scan
 
 
 def _unknown() -> Any:

@@ -119,10 +119,8 @@ class Step:
             return operand
         indices, dimensions = self.value(1), self.params["dimension_numbers"]
         with jax.enable_x64(True):
-            zeros, mode = np.zeros(self.shape), self.params["mode"]
-            add = lambda x: lax.scatter_add(zeros, indices, x, dimensions, mode=mode)
-            back = jax.jit(jax.linear_transpose(add, np.zeros(self.shapes[2])))
-            places = np.asarray(back(_numbers(self.shape).astype(float))[0], np.int64)
+            numbers, how = _numbers(self.shape).astype(float), (dimensions, self.params["mode"])
+            places = np.asarray(_targets(numbers, indices, self.shapes[2], *how), np.int64)
         return union([_gathered(updates, places, math.prod(self.shape)), operand])
 
     def _dot_general(self) -> csr_array:
@@ -214,6 +212,12 @@ class Step:
     def _product(self, operand: int, rows: np.ndarray, columns: np.ndarray) -> csr_array:
         read, written = _numbers(self.shapes[operand])[columns], _numbers(self.shape)[rows]
         return _gathered(self._picked(self.deps[operand], read), written, math.prod(self.shape))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _targets(numbers: Any, indices: Any, shape: Any, dimensions: Any, mode: Any) -> Any:
+    add = lambda x: lax.scatter_add(0 * numbers, indices, x, dimensions, mode=mode)
+    return jax.linear_transpose(add, np.zeros(shape))(numbers)[0]
 
 
 def union(deps: Sequence[csr_array | None]) -> Any:

@@ -27,7 +27,7 @@ _ZERO, _RESOLVED = 3, 64
 _ROUNDING = 16  # units in the last place that a residual may keep
 _INCONSISTENCY = 8  # times the solve's accuracy, to which alone a singular system is consistent
 _MOST_CYCLES = 500
-_CORRECTIONS = 2  # solves with sparse factors
+_CORRECTIONS, _CORRECTIONS_IF_GIVEN = 2, 12  # solves with sparse factors, which may miss entries
 
 
 def solve(
@@ -142,23 +142,26 @@ def _sparse(A: Operator, matvec: Matvec, b: Array, layout: Sparse, transposed: b
     rows, columns = ruiz(matrix, _EVEN, layout=layout)
     matrix = layout.of_rows(rows) * matrix * layout.of_columns(columns)
     left, right = (columns, rows) if transposed else (rows, columns)
+    corrections = _CORRECTIONS_IF_GIVEN if layout.is_given else _CORRECTIONS
     times = layout.transposed_times if transposed else layout.times
 
     def correct(turn: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, residual, _ = carry
         # The last turn only tells what the residual and the rounding of each row could change.
         rounding = _tree.eps(b) * times(jnp.abs(matrix), jnp.abs(x)) * _tree.noise(b, 0)
-        is_trial = turn == _CORRECTIONS
+        is_trial = turn == corrections
         change = layout.solve(matrix, residual + jnp.where(is_trial, rounding, 0), transposed)
         x = jnp.where(is_trial, x, x + change)
         return x, left * (b - matvec(right * x)), _tree.largest(change)
 
     first = jnp.zeros_like(b), left * b, _tree.scalar(0, b)
-    x, residual, error = lax.fori_loop(jnp.int32(0), jnp.int32(_CORRECTIONS + 1), correct, first)
+    x, residual, error = lax.fori_loop(jnp.int32(0), jnp.int32(corrections + 1), correct, first)
     trusted = _ERROR_MARGIN * error <= _WORST_ERROR * _tree.largest(x)
     trusted &= _is_explained(residual, left * b, x, _tree.scalar(1, b))
     failed = ~trusted & jnp.all(jnp.isfinite(b)) & jnp.any(b != 0)
-    return _tree.when(failed, lambda _: _iterative(A, b, transposed), _or_nan(trusted, right * x))
+    # With b in the carry, XLA cannot move this work out of the branch.
+    again = lambda b: _iterative(A, jnp.where(failed, b, 0), transposed)
+    return _tree.when(failed, again, jnp.where(failed, b, _or_nan(trusted, right * x)))
 
 
 class _Progress(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from graal_jax.problems._nl.operations import SLOPES, times
+from graal_jax.problems._nl.operations import SLOPES, choose, times
 
 Value = int | float  # the number of a node, or a constant
 VARIABLE, CONSTANT, SUM = "variable", "constant", "sum"
@@ -112,6 +112,8 @@ class Graph:
         """Of the outputs' sum with these factors, as further expressions."""
         flows: dict[int, tuple[list[Value], list[float]]] = {}
 
+        optional: set[int] = set()  # the nodes on a branch, whose NaN must not always count
+
         def send(node: Value, flow: Value, weight: float = 1.0) -> None:
             if isinstance(node, int):
                 terms, weights = flows.setdefault(node, ([], []))
@@ -128,6 +130,9 @@ class Graph:
                 self.kinds[node],
                 self.operands[node],
             )
+            product = times if node in optional else np.multiply
+            if node in optional or kind in (choose, np.minimum, np.maximum):
+                optional.update(operands)
             if kind is SUM:
                 for x, weight in zip(operands, self.weights[node], strict=True):
                     send(x, total, weight)
@@ -140,7 +145,7 @@ class Graph:
             for x, slope, is_left in zip(operands, SLOPES[kind], is_constant, strict=True):
                 if not is_left:
                     with np.errstate(all="ignore"):
-                        send(x, self.apply(times, total, _value(slope(*symbols))))
+                        send(x, self.apply(product, total, _value(slope(*symbols))))
         return [self.sum(*flows.get(x, ([], []))) for x in variables]
 
 

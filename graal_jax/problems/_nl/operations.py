@@ -22,27 +22,35 @@ def times(a: Any, b: Any) -> Any:
     return np.where(a == 0, 0.0, a * b)
 
 
-def _choose(condition: Any, a: Any, b: Any) -> Any:
+def _inverse(x: Any) -> Any:
+    """NaN below zero, so that a slope is not defined where its function is not."""
+    if hasattr(x, "graph"):
+        return x.__array_ufunc__(_inverse, "__call__", x)
+    return np.where(x < 0, np.nan, 1 / abs(x))
+
+
+def choose(condition: Any, a: Any, b: Any) -> Any:
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, a, b))
 
 
 _SMOOTH: dict[Any, Callable[..., Any]] = {
+    _inverse: lambda y, x: -y * y,
     np.absolute: lambda y, x: 1 - 2 * np.less(x, 0),
     np.tanh: lambda y, x: 1 - y * y,
     np.tan: lambda y, x: 1 + y * y,
     np.sqrt: lambda y, x: 0.5 / y,
     np.sinh: lambda y, x: np.cosh(x),
     np.sin: lambda y, x: np.cos(x),
-    np.log10: lambda y, x: 1 / math.log(10) / x,
-    np.log: lambda y, x: 1 / x,
+    np.log10: lambda y, x: _inverse(x) / math.log(10),
+    np.log: lambda y, x: _inverse(x),
     np.exp: lambda y, x: y,
     np.cosh: lambda y, x: np.sinh(x),
     np.cos: lambda y, x: -np.sin(x),
-    np.arctanh: lambda y, x: 1 / (1 - x * x),
+    np.arctanh: lambda y, x: _inverse(1 - x * x),
     np.arctan: lambda y, x: 1 / (1 + x * x),
     np.arcsinh: lambda y, x: 1 / np.sqrt(1 + x * x),
     np.arcsin: lambda y, x: 1 / np.sqrt(1 - x * x),
-    np.arccosh: lambda y, x: 1 / np.sqrt(x * x - 1),
+    np.arccosh: lambda y, x: 1 / (np.sqrt(x - 1) * np.sqrt(x + 1)),
     np.arccos: lambda y, x: -1 / np.sqrt(1 - x * x),
 }
 _TESTS = (np.less, np.less_equal, np.equal, np.greater_equal, np.greater, np.not_equal)
@@ -57,7 +65,7 @@ SLOPES: dict[Any, tuple[Callable[..., Any], ...]] = {
     np.arctan2: (lambda y, a, b: b / (a * a + b * b), lambda y, a, b: -a / (a * a + b * b)),
     np.minimum: (lambda y, a, b: np.less_equal(a, b), lambda y, a, b: np.greater(a, b)),
     np.maximum: (lambda y, a, b: np.greater_equal(a, b), lambda y, a, b: np.less(a, b)),
-    _choose: (_flat, lambda y, c, a, b: np.not_equal(c, 0), lambda y, c, a, b: np.equal(c, 0)),
+    choose: (_flat, lambda y, c, a, b: np.not_equal(c, 0), lambda y, c, a, b: np.equal(c, 0)),
 }
 
 # By their codes in Gay's "Writing .nl Files".
@@ -65,7 +73,7 @@ FIXED: dict[int, Any] = {
     **{2: np.multiply, 3: np.divide, 4: np.fmod, 5: np.power, 13: np.floor, 14: np.ceil},
     **{15: np.absolute, 20: np.logical_or, 21: np.logical_and, 34: np.logical_not},
     **dict(zip((22, 23, 24, 28, 29, 30), _TESTS, strict=True)),
-    **{35: _choose, 72: _choose, 37: np.tanh, 38: np.tan, 39: np.sqrt, 40: np.sinh, 41: np.sin},
+    **{35: choose, 72: choose, 37: np.tanh, 38: np.tan, 39: np.sqrt, 40: np.sinh, 41: np.sin},
     **{42: np.log10, 43: np.log, 44: np.exp, 45: np.cosh, 46: np.cos, 47: np.arctanh},
     **{48: np.arctan2, 49: np.arctan, 50: np.arcsinh, 51: np.arcsin, 52: np.arccosh, 53: np.arccos},
 }

@@ -14,7 +14,7 @@ from graal_jax.problems._nl.tape import Tape
 DENSE = 256  # unknowns
 _CHEAP = 2**13
 _ENTRIES_IN_A_ROW = 12  # that any sparse size has room for
-_NUDGES = (1e-2, -1e-2, 1.0, -1.0, 1e2, -1e2)
+_NUDGES = [sign * size for size in (1e-2, 1.0, 10.0, 1e3) for sign in (1, -1)] * 3
 
 
 def _rounded_up(count: int, size: int) -> int:
@@ -73,16 +73,18 @@ class Padded:
         lower, upper = self.lower[: self.count], self.upper[: self.count]
         x, (rows, columns) = np.clip(x, lower, upper), self.tape.pattern
         broken = lambda x: ~np.isfinite(self.tape(x))
+        trouble = lambda x: (broken(x).sum(), np.isnan(self.tape(x)).sum())
+        rng = np.random.default_rng(0)
         for nudge in _NUDGES:
             if not (before := broken(x)).any():
                 break
             is_steep = before[rows] & ~np.isfinite(self.tape.jacobian(x))
             suspects = np.unique(columns[is_steep if is_steep.any() else before[rows]])
             # Unequal moves also part variables whose difference is the trouble.
-            shares, new = np.random.default_rng(0).uniform(1, 1.1, len(suspects)), x.copy()
+            shares, new = rng.uniform(0.5, 1.5, len(suspects)), x.copy()
             room = (upper - x if nudge > 0 else x - lower)[suspects] / 2
             new[suspects] += np.sign(nudge) * np.minimum(abs(nudge) * shares, room)
-            x = new if broken(new).sum() < before.sum() else x
+            x = new if trouble(new) < trouble(x) else x
         return self.pad(x)
 
     def F(self, z: np.ndarray) -> np.ndarray:

@@ -220,7 +220,7 @@ class _Reader:
         given = source.fields(_BOUNDS[kind])
         lower = given[0] if kind in "024" else -math.inf
         upper = given[-1] if kind in "014" else math.inf
-        if not lower <= upper or lower == math.inf or upper == -math.inf:
+        if math.isnan(lower) or math.isnan(upper) or lower == math.inf or upper == -math.inf:
             source.fail(f"{name} has the bounds {lower} and {upper}, which no number meets")
         return lower, upper
 

@@ -18,7 +18,8 @@ from graal_jax.problems._nl.reader import Model
 from graal_jax.problems._nl.tape import Tape
 
 MAX_STEPS = 5000
-STATIONARY = " The point is only stationary: it is optimal if the model is convex."
+_STATIONARY = " The point is only stationary. It is optimal if the model is convex."
+_WORSE = " The point is only stationary, and not optimal. The start was feasible and better."
 Report = Callable[[int, float], None]  # of the steps so far, and the largest residual
 _MOST_NAMES = 5
 
@@ -75,6 +76,14 @@ class Prepared(Servant):
     def objective(self, z: np.ndarray) -> float:
         return float(self._tape([self.model.objective])(z)[0])
 
+    def caveat(self, z: np.ndarray) -> str:
+        """What to say of a program's stationary point."""
+        start, n = np.clip(self.start, self.lower, self.upper), len(self.model.names)
+        before, after = (self.model.sense * self.objective(x) for x in (start, z))
+        misses = residual(0 * start, self.tape(start), self.lower, self.upper)
+        is_worse = not misses[n:].any() and after - before > 1e-6 * (1 + abs(before))
+        return _WORSE if is_worse else _STATIONARY
+
     def duals(self, z: np.ndarray) -> np.ndarray:
         """For each row, the objective's gain from a unit more of its limit."""
         n, m = len(self.model.names), len(self.model.rows)
@@ -96,6 +105,9 @@ class Prepared(Servant):
             sol = jax.device_get(call(self.job(run, self.narrowed(start), **limits)))
         if run.is_late and sol.status not in (Status.CONVERGED, Status.NO_SOLUTION):
             sol = sol._replace(status=np.asarray(Status.MAX_STEPS, np.int32))
+        if sol.converged and self.is_program:
+            caveat = self.caveat(self.widened(sol.value))
+            sol = sol._replace(_advice=sol._advice._replace(if_converged=caveat))
         if sol.status == Status.NO_SOLUTION:
             sol = sol._replace(_advice=sol._advice._replace(cause=self._cause(sol.state.ray)))
         return sol._replace(value=self.widened(sol.value), best=self.widened(sol.best))
@@ -121,9 +133,8 @@ class Prepared(Servant):
         if self.is_program:
             is_equation = np.equal(*self.model.limits.T)
             multipliers = Multipliers(duals[~is_equation], duals[is_equation])
-            sol = sol._replace(
-                multipliers=multipliers, _advice=advice._replace(if_converged=STATIONARY)
-            )
+            advice = advice._replace(if_converged=advice.if_converged or _STATIONARY)
+            sol = sol._replace(multipliers=multipliers, _advice=advice)
         return sol._replace(value=sol.value[:n], best=sol.best[:n])
 
 

@@ -11,6 +11,10 @@ from graal_jax.problems._nl.reader import Model
 _FREE = (-math.inf, math.inf)
 
 
+class Crossed(ValueError):
+    """Bounds that make the model infeasible."""
+
+
 class Unknown(NamedTuple):
     node: int
     name: str
@@ -34,6 +38,11 @@ def is_program(model: Model) -> bool:
 
 def unknowns(model: Model) -> list[Unknown]:
     """The file's variables, and then any multipliers."""
+    for names, boxes in ((model.names, model.bounds), (model.row_names, model.limits)):
+        for i in np.flatnonzero(boxes[:, 0] > boxes[:, 1]):
+            kind, (lower, upper) = "variable" if names is model.names else "row", boxes[i]
+            cause = f"{kind} {names[i]} has the bounds {lower} and {upper}, which no number meets"
+            raise Crossed(f"{model.path} cannot be solved: {cause}")
     own = zip(model.names, model.bounds.tolist(), model.start.tolist(), strict=True)
     found = [
         Unknown(i, name, tuple(box), x, 0.0, f"the row of {name}")
