@@ -56,11 +56,6 @@ class InteriorPoint(Solver):
 
     _differentiates = True
 
-    def __new__(cls, *args: Any, **options: Any) -> "InteriorPoint":
-        made = super().__new__(cls)
-        made.__dict__["sparsity"] = None  # a pickle may be from before there was such a field
-        return made
-
     def __post_init__(self) -> None:
         if self.sparsity is None or isinstance(self.sparsity, sparse.Given):
             return
