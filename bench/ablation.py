@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import graal_jax as gj
 from bench import report, suite, suite_problems
 from bench.measure import TOL
-from graal_jax import _compile
 from graal_jax._solvers.accelerated import anderson, restarts, scaling, solver
+from graal_jax._tracing import _compile
 
 BUDGET = 50_000
 _correction, _kind = scaling.correction, scaling.kind

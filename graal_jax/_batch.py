@@ -20,11 +20,11 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from graal_jax import _compile, _refs, _sharding
-from graal_jax._inputs import broadcast_prefix
-from graal_jax._leaves import Partition
-from graal_jax._node import Node, PyTree, is_traced, static
-from graal_jax._staging import Staged, stage
+from graal_jax._pytrees._inputs import broadcast_prefix
+from graal_jax._pytrees._leaves import Partition
+from graal_jax._pytrees._node import Node, PyTree, is_traced, static
+from graal_jax._tracing import _compile, _refs, _sharding
+from graal_jax._tracing._staging import Staged, stage
 
 _PIECES_PER_CORE = 8
 _CACHE_PER_CORE = 8 * 2**20

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from graal_jax import _tree
-from graal_jax._node import PyTree
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import PyTree
 from graal_jax._solve.api import solve
 from graal_jax._solve.form import Form, Term
 from graal_jax._solve.solution import Solution

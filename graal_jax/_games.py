@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from graal_jax import _inputs, _tree
 from graal_jax._forms import gradient, minimize
-from graal_jax._node import PyTree
+from graal_jax._pytrees import _inputs, _tree
+from graal_jax._pytrees._node import PyTree
 from graal_jax._solve.api import solve
 from graal_jax._solve.constraints import ByOwner
 from graal_jax._solve.form import Form, Term

@@ -18,8 +18,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from graal_jax import _varying
-from graal_jax._node import Node, is_traced, static
+from graal_jax._pytrees._node import Node, is_traced, static
+from graal_jax._tracing import _varying
 
 _WIDEST = 32
 _WIDTHS = (1, 2, 4, 8, 16, _WIDEST)

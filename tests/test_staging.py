@@ -18,7 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
 import graal_jax as gj
-from graal_jax._staging import stage
+from graal_jax._tracing._staging import stage
 
 z0 = np.zeros(3)
 world = types.SimpleNamespace(c=1.0)

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from graal_jax import _compile, _inputs, _per_device, _sharding, _tree
 from graal_jax._host import calls
-from graal_jax._joined import apart
-from graal_jax._leaves import Unknowns
-from graal_jax._node import (
+from graal_jax._pytrees import _inputs, _tree
+from graal_jax._pytrees._joined import apart
+from graal_jax._pytrees._leaves import Unknowns
+from graal_jax._pytrees._node import (
     Conditions,
     Node,
     PyTree,
@@ -36,7 +36,8 @@ from graal_jax._solve.task import Task
 from graal_jax._solvers.agraal import AGRAAL
 from graal_jax._solvers.base import Operator, Solver
 from graal_jax._solvers.interior import InteriorPoint
-from graal_jax._staging import as_functions, has_rules
+from graal_jax._tracing import _compile, _per_device, _sharding
+from graal_jax._tracing._staging import as_functions, has_rules
 from graal_jax.prox._base import ProxFn
 
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree
-from graal_jax._inputs import call
-from graal_jax._node import Node, PyTree, static
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._inputs import call
+from graal_jax._pytrees._node import Node, PyTree, static
 from graal_jax._solve.form import Setting
 from graal_jax._solve.solution import Multipliers
 from graal_jax._solve.tolerance import probes
 from graal_jax._solvers.base import VI, Kind, most_slack
-from graal_jax._staging import has_rules
+from graal_jax._tracing._staging import has_rules
 from graal_jax.prox import blocks, nonnegative
 
 _ACCURACY = 1e-3  # to which a constraint holds on its own scale, however loose `tol` is

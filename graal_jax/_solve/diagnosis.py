@@ -7,7 +7,7 @@ constraints that conflict. Otherwise its other entries run off. If all is zero, 
 import jax
 import numpy as np
 
-from graal_jax._node import PyTree
+from graal_jax._pytrees._node import PyTree
 
 _MOST_NAMES = 12
 _KINDS = {"inequality": "inequalities", "equality": "equalities"}

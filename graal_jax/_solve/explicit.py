@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree
-from graal_jax._node import PyTree
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import PyTree
 from graal_jax._solve.tolerance import Pace, Point, Start, Verdict, probes, unit_residual
 from graal_jax._solvers.base import VI
 from graal_jax.prox._base import rounding

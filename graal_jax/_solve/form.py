@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from graal_jax import _tree
-from graal_jax._inputs import call, conform
-from graal_jax._leaves import Partition, Unknowns
-from graal_jax._node import Node, PyTree, static
-from graal_jax._staging import Staged, has_rules, stage_callable
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._inputs import call, conform
+from graal_jax._pytrees._leaves import Partition, Unknowns
+from graal_jax._pytrees._node import Node, PyTree, static
+from graal_jax._tracing._staging import Staged, has_rules, stage_callable
 
 
 class Setting(NamedTuple):

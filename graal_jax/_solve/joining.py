@@ -3,9 +3,9 @@
 import jax
 from jax import Array
 
-from graal_jax import _tree
-from graal_jax._joined import Joined
-from graal_jax._node import PyTree, is_traced
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._joined import Joined
+from graal_jax._pytrees._node import PyTree, is_traced
 from graal_jax._solvers.base import VI
 from graal_jax.prox import _base
 from graal_jax.prox._base import Prox, ProxFn

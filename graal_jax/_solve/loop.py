@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from graal_jax import _tree
-from graal_jax._joined import Joined, apart, joined_like
-from graal_jax._node import Node, PyTree
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._joined import Joined, apart, joined_like
+from graal_jax._pytrees._node import Node, PyTree
 from graal_jax._solve import explicit, joining, records, tolerance, watch
 from graal_jax._solve.default import Default
 from graal_jax._solve.solution import History, Status

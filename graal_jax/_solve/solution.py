@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from graal_jax import _tree
-from graal_jax._node import Node, PyTree, is_traced, static
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import Node, PyTree, is_traced, static
 from graal_jax._solve import diagnosis
 from graal_jax._solvers.base import Advice
 

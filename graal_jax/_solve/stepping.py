@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from graal_jax import _tree
+from graal_jax._pytrees import _tree
 from graal_jax._solve.records import in_any_instance, uncounted
 
 _SLACK = 2  # by this factor the measure may fall faster than the bound, and no nomination be missed

@@ -9,15 +9,15 @@ import jax
 import numpy as np
 
 from graal_jax._host.calls import digest
-from graal_jax._inputs import full_precision
-from graal_jax._node import PyTree, is_traced
+from graal_jax._pytrees._inputs import full_precision
+from graal_jax._pytrees._node import PyTree, is_traced
 from graal_jax._solve import watch
 from graal_jax._solve.solution import Solution
 from graal_jax._solve.task import Task
 from graal_jax._solvers.interior import solver as interior
 from graal_jax._solvers.interior import sparse
 from graal_jax._sparsity.layout import Sparse
-from graal_jax._staging import Computation, has_rules
+from graal_jax._tracing._staging import Computation, has_rules
 
 _KEPT = 16
 _found: collections.OrderedDict[Hashable, "_Finding"] = collections.OrderedDict()

@@ -5,14 +5,14 @@ from typing import Any
 
 import jax
 
-from graal_jax import _inputs
-from graal_jax._leaves import Partition, Unknowns, with_data
-from graal_jax._node import Function, Node, PyTree, static
+from graal_jax._pytrees import _inputs
+from graal_jax._pytrees._leaves import Partition, Unknowns, with_data
+from graal_jax._pytrees._node import Function, Node, PyTree, static
 from graal_jax._solve.constraints import Constraints
 from graal_jax._solve.form import Form, Setting, Term, itself
 from graal_jax._solve.solution import Multipliers
 from graal_jax._solvers.base import VI, Kind, Operator, Solver, kind_of
-from graal_jax._staging import as_functions, is_pure, stage_callable
+from graal_jax._tracing._staging import as_functions, is_pure, stage_callable
 from graal_jax.prox._base import ProxFn, staged
 
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from graal_jax import _tree
-from graal_jax._node import Node, PyTree
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import Node, PyTree
 from graal_jax._solvers.base import VI
 
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree
-from graal_jax._node import Node, PyTree
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import Node, PyTree
 from graal_jax._solve.tolerance import Start
 
 _LONGEST_INTERVAL = 128

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree
-from graal_jax._inputs import lists_to_arrays
-from graal_jax._node import (
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._inputs import lists_to_arrays
+from graal_jax._pytrees._node import (
     Conditions,
     PyTree,
     describe,

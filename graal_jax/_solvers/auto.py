@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
-from graal_jax import _tree
-from graal_jax._node import PyTree
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.accelerated import Accelerated
 from graal_jax._solvers.accelerated.state import AcceleratedState
 from graal_jax._solvers.base import VI, Advice, Kind, Solver
@@ -15,7 +15,7 @@ from graal_jax._solvers.interior import sparse
 from graal_jax._solvers.interior.state import InteriorState
 from graal_jax._solvers.primal_dual import solver as primal_dual
 from graal_jax._solvers.primal_dual.state import PrimalDualState
-from graal_jax._staging import has_callbacks
+from graal_jax._tracing._staging import has_callbacks
 from graal_jax.prox._base import is_separable
 
 # The order of the matrix up to which to factorise. First-order methods often fail on programs,

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from graal_jax import _tree
-from graal_jax._inputs import as_point, call, check_args, conform, full_precision
-from graal_jax._node import Conditions, Node, PyTree, positive, require_scalar
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._inputs import as_point, call, check_args, conform, full_precision
+from graal_jax._pytrees._node import Conditions, Node, PyTree, positive, require_scalar
 from graal_jax.prox._base import ProxFn, apply, residual, scaled
 
 Operator = Callable[..., PyTree]

@@ -7,8 +7,8 @@ repeated, longer or shorter, until F changes by more than its rounding and by le
 import jax.numpy as jnp
 from jax import Array, lax
 
-from graal_jax import _tree
-from graal_jax._node import Node, PyTree
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import Node, PyTree
 from graal_jax._solvers.base import VI
 from graal_jax._solvers.metric import Euclidean
 from graal_jax.prox._base import acting

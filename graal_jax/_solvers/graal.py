@@ -1,7 +1,7 @@
 """The golden ratio algorithm with a fixed step."""
 
-from graal_jax import _tree
-from graal_jax._node import PyTree
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.agraal import GOLDEN_RATIO
 from graal_jax._solvers.base import VI, FixedStep, SolverState
 

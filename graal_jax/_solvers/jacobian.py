@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import primitives
 
-from graal_jax import _tree
-from graal_jax._inputs import full_precision
-from graal_jax._node import Node, PyTree, static
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._inputs import full_precision
+from graal_jax._pytrees._node import Node, PyTree, static
 from graal_jax._solvers.base import VI
-from graal_jax._staging import Staged, stage, uses
+from graal_jax._tracing._staging import Staged, stage, uses
 
 _ENTRIES_AT_ONCE = 2**25  # in the largest array of F, times the columns that are taken together
 

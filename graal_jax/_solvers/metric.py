@@ -11,10 +11,10 @@ import jax.scipy.linalg
 import numpy as np
 from jax import Array
 
-from graal_jax import _tree
-from graal_jax._inputs import broadcast_prefix, conform
-from graal_jax._node import PyTree, is_traced
-from graal_jax._staging import stage_callable
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._inputs import broadcast_prefix, conform
+from graal_jax._pytrees._node import PyTree, is_traced
+from graal_jax._tracing._staging import stage_callable
 from graal_jax.prox._base import ProxFn, act, apply, in_metric, is_function
 
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from graal_jax import _tree
-from graal_jax._staging import stage
+from graal_jax._pytrees import _tree
+from graal_jax._tracing._staging import stage
 
 Matvec = Callable[[Array], Array]
 

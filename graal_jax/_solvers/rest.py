@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from graal_jax import _tree
-from graal_jax._node import PyTree
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import PyTree
 
 _ROUNDING = 4  # units in the last place
 _ABSORBED = 1e-3  # the share of the push that may be left, while the average catches up with z

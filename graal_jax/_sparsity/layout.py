@@ -10,7 +10,7 @@ from jax import Array, lax
 from scipy.sparse import csr_array
 
 from graal_jax._host import calls
-from graal_jax._node import Node, static
+from graal_jax._pytrees._node import Node, static
 from graal_jax._sparsity.colouring import Colouring
 from graal_jax._sparsity.factors import Plan
 

@@ -15,9 +15,9 @@ import scipy.sparse
 from jax.extend.core import Var, jaxprs_in_params
 from scipy.sparse import csr_array
 
-from graal_jax import _jaxprs
-from graal_jax._node import is_traced
+from graal_jax._pytrees._node import is_traced
 from graal_jax._sparsity.rules import Step, TooDense, Unknown, stacked, union
+from graal_jax._tracing import _jaxprs
 
 _CALLS = (
     "jit",

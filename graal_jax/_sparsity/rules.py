@@ -16,7 +16,7 @@ import scipy.sparse
 from jax import lax
 from scipy.sparse import csr_array
 
-from graal_jax import _jaxprs
+from graal_jax._tracing import _jaxprs
 
 _ELEMENTWISE = (
     *("add", "add_any", "sub", "mul", "div", "neg", "select_n", "real", "imag", "conj", "complex"),

@@ -1,6 +1,6 @@
 """Korpelevich's extragradient method, and Popov's variant of it."""
 
-from graal_jax._node import PyTree
+from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.base import VI, FixedStep, SolverState
 
 

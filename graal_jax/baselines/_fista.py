@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree
-from graal_jax._node import PyTree
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.base import VI, FixedStep, SolverState
 
 

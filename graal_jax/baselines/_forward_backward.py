@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from graal_jax import _tree
-from graal_jax._node import Conditions, describe
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import Conditions, describe
 from graal_jax._solvers.base import VI, FixedStep, SolverState
 
 

@@ -1,7 +1,7 @@
 """Methods that reflect: in F (Malitsky and Tam), or in z (Malitsky)."""
 
-from graal_jax import _tree
-from graal_jax._node import PyTree
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.base import VI, FixedStep, SolverState
 
 

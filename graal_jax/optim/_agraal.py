@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from graal_jax import _inputs, _tree
-from graal_jax._node import PyTree, all_hold, is_traced
+from graal_jax._pytrees import _inputs, _tree
+from graal_jax._pytrees._node import PyTree, all_hold, is_traced
 from graal_jax._solvers import first_step
 from graal_jax._solvers.agraal import AGRAAL, AGRAALState, Iteration
 from graal_jax._solvers.base import VI

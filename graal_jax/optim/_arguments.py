@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from graal_jax import _inputs
-from graal_jax._node import PyTree
+from graal_jax._pytrees import _inputs
+from graal_jax._pytrees._node import PyTree
 from graal_jax.prox._base import is_function
 
 

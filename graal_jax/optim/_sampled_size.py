@@ -16,8 +16,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree
-from graal_jax._node import PyTree
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import PyTree
 
 FIRST_REACH = 1e-10  # from zero, which gives no length to go by
 BOLDNESS = 24  # the reach over the lower bound, which is far too low under noise

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from graal_jax import _tree
-from graal_jax._node import PyTree
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.totals import totals
 from graal_jax.optim import _sampled_size
 from graal_jax.optim._sampled_size import Scalars, Sums

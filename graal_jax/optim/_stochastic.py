@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from graal_jax import _inputs, _tree
-from graal_jax._node import PyTree, all_hold
+from graal_jax._pytrees import _inputs, _tree
+from graal_jax._pytrees._node import PyTree, all_hold
 from graal_jax._solvers.base import VI
 from graal_jax.optim import _arguments, _sampled_step
 from graal_jax.optim._sampled_step import State

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax._inputs import as_point
-from graal_jax._node import positive, require
-from graal_jax._staging import pure
+from graal_jax._pytrees._inputs import as_point
+from graal_jax._pytrees._node import positive, require
+from graal_jax._tracing._staging import pure
 from graal_jax.problems._problem import Problem, as_key
 from graal_jax.prox import nonnegative
 

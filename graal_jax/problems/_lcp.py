@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax._staging import pure
+from graal_jax._tracing._staging import pure
 from graal_jax.problems._problem import Problem, as_matrix, one_for_each_row
 from graal_jax.prox import nonnegative
 

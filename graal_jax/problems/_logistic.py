@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax._inputs import full_precision
-from graal_jax._node import require
-from graal_jax._staging import pure
+from graal_jax._pytrees._inputs import full_precision
+from graal_jax._pytrees._node import require
+from graal_jax._tracing._staging import pure
 from graal_jax.problems._problem import Problem, as_matrix, one_for_each_row
 from graal_jax.prox import l1
 

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax._inputs import full_precision
+from graal_jax._pytrees._inputs import full_precision
 from graal_jax._solvers.base import Kind, of_kind
-from graal_jax._staging import pure
+from graal_jax._tracing._staging import pure
 from graal_jax.problems._problem import Problem, as_matrix
 from graal_jax.prox import blocks, simplex
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax._staging import pure
+from graal_jax._tracing._staging import pure
 from graal_jax.problems._problem import Problem, as_key, as_matrix
 
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax._inputs import as_point
-from graal_jax._node import Node, PyTree, static
+from graal_jax._pytrees._inputs import as_point
+from graal_jax._pytrees._node import Node, PyTree, static
 from graal_jax._solve.api import solve
 from graal_jax._solve.solution import Solution
 from graal_jax._sparse import SparseMatrix, sparse_matrix

@@ -9,7 +9,7 @@ import scipy.sparse
 from jax import Array
 
 from graal_jax._sparse import sparse_matrix
-from graal_jax._staging import pure
+from graal_jax._tracing._staging import pure
 from graal_jax.problems._problem import Problem, as_key
 
 # Shepp and Logan's ten ellipses, with Toft's higher contrast:

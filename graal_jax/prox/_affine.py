@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from graal_jax import _tree
-from graal_jax._inputs import as_point, full_precision
-from graal_jax._node import Conditions, PyTree, is_traced
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._inputs import as_point, full_precision
+from graal_jax._pytrees._node import Conditions, PyTree, is_traced
 from graal_jax.prox._base import Prox, ProxFn, act
 from graal_jax.prox._polyhedra import Polyhedron, free
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree
-from graal_jax._inputs import as_point, call, conform, full_precision
-from graal_jax._node import Node, PyTree
-from graal_jax._staging import stage_callable
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._inputs import as_point, call, conform, full_precision
+from graal_jax._pytrees._node import Node, PyTree
+from graal_jax._tracing._staging import stage_callable
 from graal_jax.prox._polyhedra import Polyhedron, free
 
 ProxFn = Callable[[PyTree, Any], PyTree]

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from graal_jax import _tree
-from graal_jax._inputs import lists_to_arrays
-from graal_jax._node import PyTree, wrap_functions
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._inputs import lists_to_arrays
+from graal_jax._pytrees._node import PyTree, wrap_functions
 from graal_jax.prox._base import (
     Prox,
     ProxFn,

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from graal_jax import _tree
-from graal_jax._inputs import lists_to_arrays, spread
-from graal_jax._node import Conditions, PyTree, not_negative, static
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._inputs import lists_to_arrays, spread
+from graal_jax._pytrees._node import Conditions, PyTree, not_negative, static
 from graal_jax.prox._base import Prox, ProxFn, Weighted, require_real
 from graal_jax.prox._slices import Axes, along, slices
 

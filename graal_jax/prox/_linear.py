@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from graal_jax import _tree
-from graal_jax._inputs import lists_to_arrays, spread
-from graal_jax._node import Conditions, PyTree, require_scalar, static
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._inputs import lists_to_arrays, spread
+from graal_jax._pytrees._node import Conditions, PyTree, require_scalar, static
 from graal_jax.prox._base import ProxFn, Weighted, act
 from graal_jax.prox._polyhedra import Polyhedron, free, slacks, together
 from graal_jax.prox._separable import positive_part

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from graal_jax import _tree
-from graal_jax._inputs import full_precision
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._inputs import full_precision
 
 # A matrix this tall is too dear to embed in a square one. Its Gram matrix squares the condition
 # number, so a second derivative is NaN where that would cost more than this share.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from graal_jax import _tree
+from graal_jax._pytrees import _tree
 
 _CLEAR, _OVERSHOT = 8, 64  # units in the last place
 _CANCELLED = 8  # a sum of keys this many times the total has lost digits of it

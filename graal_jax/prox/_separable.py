@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from graal_jax import _tree
-from graal_jax._inputs import broadcast_prefix, lists_to_arrays, spread
-from graal_jax._leaves import Unknowns
-from graal_jax._node import Conditions, PyTree, describe, not_negative, require, static
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._inputs import broadcast_prefix, lists_to_arrays, spread
+from graal_jax._pytrees._leaves import Unknowns
+from graal_jax._pytrees._node import Conditions, PyTree, describe, not_negative, require, static
 from graal_jax.prox._base import ProxFn, Weighted, require_real
 from graal_jax.prox._polyhedra import Polyhedron, free, orthant, together
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from graal_jax import _tree
-from graal_jax._inputs import lists_to_arrays
-from graal_jax._node import Conditions, PyTree, not_negative, static
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._inputs import lists_to_arrays
+from graal_jax._pytrees._node import Conditions, PyTree, not_negative, static
 from graal_jax.prox._base import ProxFn, Weighted, require_real
 from graal_jax.prox._michelot import narrowed
 from graal_jax.prox._polyhedra import Polyhedron, orthant, slacks, together, with_sums

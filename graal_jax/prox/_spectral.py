@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree
-from graal_jax._node import Conditions, PyTree, not_negative, require_scalar
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import Conditions, PyTree, not_negative, require_scalar
 from graal_jax.prox._base import Prox, ProxFn
 from graal_jax.prox._matrix_functions import adjoint, clip_eigenvalues, shrink_singular_values
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from graal_jax._node import is_traced
+from graal_jax._pytrees._node import is_traced
 from graal_jax._solve.solution import ConvergenceWarning
 from graal_jax.traffic import _compiled
 from graal_jax.traffic._choices import Choices

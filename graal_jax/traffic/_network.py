@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from graal_jax._inputs import lists_to_arrays
-from graal_jax._node import is_traced
+from graal_jax._pytrees._inputs import lists_to_arrays
+from graal_jax._pytrees._node import is_traced
 
 NUMBERS = ("capacity", "free_flow_time", "b", "power", "length", "toll")
 NO_CAPACITY = "is 0, which it may be only where b or the free flow time is"

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from graal_jax._inputs import full_precision
-from graal_jax._node import Node
-from graal_jax._staging import Staged, stage
+from graal_jax._pytrees._inputs import full_precision
+from graal_jax._pytrees._node import Node
+from graal_jax._tracing._staging import Staged, stage
 from graal_jax.traffic._graph import Graph
 from graal_jax.traffic._network import Demand, Network, require_amounts
 from graal_jax.traffic._paths import Paths, Pool

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from graal_jax import _tree
-from graal_jax._node import PyTree
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import PyTree
 from graal_jax._solve.default import entries, whole
 from graal_jax._solve.tolerance import Pace, Point, Start, Verdict, slope, unit_residual
 from graal_jax._solvers.base import VI

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree
-from graal_jax._joined import by_array
-from graal_jax._node import PyTree
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._joined import by_array
+from graal_jax._pytrees._node import PyTree
 from graal_jax._solve.default.whole import Overall
 
 # The relative accuracy of each entry, and the same at rest. One step size for all entries freezes a

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from graal_jax import _tree
-from graal_jax._node import PyTree
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import PyTree
 from graal_jax._solve.default.scales import Scales, over
 from graal_jax._solve.tolerance import Point, probes
 from graal_jax._solvers.base import VI

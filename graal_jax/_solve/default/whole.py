@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree
-from graal_jax._node import PyTree
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import PyTree
 from graal_jax._solve.tolerance import Point, Start, default_accuracy, probes, slope
 from graal_jax._solve.watch import is_at_zero
 from graal_jax._solvers.base import VI

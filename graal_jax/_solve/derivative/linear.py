@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from graal_jax import _tree
+from graal_jax._pytrees import _tree
 from graal_jax._solve.tolerance import default_accuracy
 from graal_jax._solvers.equilibration import ruiz
 from graal_jax._solvers.operators import Matvec, Operator, dense, equilibrate

@@ -10,10 +10,10 @@ from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values, 
 from jax.extend.core import primitives
 from jax.interpreters import ad
 
-from graal_jax import _compile, _sharding, _tree
-from graal_jax._inputs import full_precision
-from graal_jax._leaves import Partition
-from graal_jax._node import Node, PyTree, is_traced, static
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._inputs import full_precision
+from graal_jax._pytrees._leaves import Partition
+from graal_jax._pytrees._node import Node, PyTree, is_traced, static
 from graal_jax._solve import loop, tolerance
 from graal_jax._solve.default import Default
 from graal_jax._solve.derivative import masking
@@ -21,7 +21,8 @@ from graal_jax._solve.derivative.system import System
 from graal_jax._solve.solution import Solution
 from graal_jax._solve.task import Task
 from graal_jax._solvers.base import VI
-from graal_jax._staging import has_rules, may_lack_forward_mode, stage, uses
+from graal_jax._tracing import _compile, _sharding
+from graal_jax._tracing._staging import has_rules, may_lack_forward_mode, stage, uses
 
 Outputs = tuple[PyTree, PyTree]  # the point of the lifted problem, and aux
 Changes = dict[int, Array]  # by the position of a leaf in the task

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from graal_jax import _tree
-from graal_jax._joined import apart
-from graal_jax._node import PyTree
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._joined import apart
+from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.accelerated import anderson, momentum, restarts, scaling
 from graal_jax._solvers.accelerated.space import Sample, Space
 from graal_jax._solvers.accelerated.state import (

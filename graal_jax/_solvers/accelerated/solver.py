@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from graal_jax import _tree
-from graal_jax._node import PyTree, static
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import PyTree, static
+from graal_jax._pytrees._tree import when
 from graal_jax._solvers.accelerated import anderson, momentum, restarts, scaling, schedule
 from graal_jax._solvers.accelerated.space import Sample, Space
 from graal_jax._solvers.accelerated.state import (
@@ -22,7 +23,6 @@ from graal_jax._solvers.accelerated.state import (
 )
 from graal_jax._solvers.agraal import AGRAAL, Iteration
 from graal_jax._solvers.base import VI, Solver
-from graal_jax._tree import when
 
 _BASE = AGRAAL()
 _PATIENCE = 25

@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import Array
 
-from graal_jax._node import PyTree
+from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.accelerated import anderson, momentum, restarts, scaling
 from graal_jax._solvers.accelerated.space import Query, Sample
 from graal_jax._solvers.agraal import AGRAALState

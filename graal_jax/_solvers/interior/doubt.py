@@ -8,7 +8,7 @@ until a Newton step from the point has cleared it.
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree
+from graal_jax._pytrees import _tree
 from graal_jax._solvers.interior.box_form import BoxForm, Sample
 from graal_jax._solvers.interior.model import Factors, Model
 from graal_jax._solvers.interior.scaling import Scaling

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from graal_jax import _tree
+from graal_jax._pytrees import _tree
 from graal_jax._solvers.interior.box_form import BoxForm, Sample
 from graal_jax._solvers.interior.model import Model
 from graal_jax._solvers.totals import totals

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree
+from graal_jax._pytrees import _tree
 
 GAP = 1e3  # sizes beyond a gap of this factor, above all that is known to matter, are idle
 _BY_PAIRS = 256  # up to this many sizes, comparing all is quicker to compile than sorting

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from graal_jax import _tree
+from graal_jax._pytrees import _tree
 from graal_jax._solvers.interior.box_form import BoxForm, Sample
 from graal_jax._solvers.interior.model import Model, shift
 from graal_jax._solvers.interior.scaling import Scaling

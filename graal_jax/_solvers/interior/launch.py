@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from graal_jax import _tree
+from graal_jax._pytrees import _tree
 from graal_jax._solvers.interior import idle
 from graal_jax._solvers.interior.box_form import BoxForm
 from graal_jax._solvers.interior.state import LAUNCH, RETREAT, InteriorState

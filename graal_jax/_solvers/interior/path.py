@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from graal_jax import _tree
+from graal_jax._pytrees import _tree
 from graal_jax._solvers.interior.model import Factors, Model
 
 MEMORY = 5  # a step must beat the worst of this many merits

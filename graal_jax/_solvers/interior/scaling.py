@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from graal_jax import _tree
+from graal_jax._pytrees import _tree
 from graal_jax._solvers.base import MOST_ALONE
 from graal_jax._solvers.equilibration import ruiz
 from graal_jax._solvers.interior import idle

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from graal_jax import _tree
+from graal_jax._pytrees import _tree
 from graal_jax._solvers.interior import descent
 from graal_jax._solvers.interior.launch import PUSHES
 from graal_jax._solvers.interior.path import Outcome

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import scipy.sparse
 from jax import Array, lax
 
-from graal_jax import _tree
-from graal_jax._node import PyTree, static
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import PyTree, static
 from graal_jax._solvers import first_step, jacobian
 from graal_jax._solvers.agraal import AGRAAL, Iteration
 from graal_jax._solvers.base import VI, Advice, Finding, Kind, Solver, Step

@@ -11,17 +11,17 @@ from jax import Array
 from jax.extend.core import primitives
 from scipy.sparse import csr_array
 
-from graal_jax import _tree
 from graal_jax._host.calls import digest
-from graal_jax._inputs import full_precision
-from graal_jax._node import PyTree, is_traced
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._inputs import full_precision
+from graal_jax._pytrees._node import PyTree, is_traced
 from graal_jax._solvers import operators
 from graal_jax._solvers.base import VI
 from graal_jax._solvers.interior.box_form import BoxForm, order
 from graal_jax._solvers.jacobian import Jacobian
 from graal_jax._sparsity import colouring, factors, ordering, pattern
 from graal_jax._sparsity.layout import Sparse
-from graal_jax._staging import Staged, stage, uses
+from graal_jax._tracing._staging import Staged, stage, uses
 from graal_jax.prox._base import polyhedron
 
 MOST_BYTES = 2**33  # of the factors

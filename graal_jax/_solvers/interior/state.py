@@ -4,7 +4,7 @@ from typing import ClassVar, NamedTuple
 
 from jax import Array
 
-from graal_jax._node import PyTree
+from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.agraal import AGRAALState
 from graal_jax._solvers.base import SolverState
 from graal_jax._solvers.interior.box_form import Sample

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree
+from graal_jax._pytrees import _tree
 from graal_jax._solvers.agraal import AGRAAL, Iteration
 from graal_jax._solvers.base import VI
 from graal_jax._solvers.interior import descent, doubt, launch, path, schedule

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree
+from graal_jax._pytrees import _tree
 from graal_jax._solvers.base import MOST_ALONE
 from graal_jax._solvers.primal_dual import scaling
 from graal_jax._solvers.primal_dual.split import Pair, Split, X, Y

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree
-from graal_jax._node import PyTree
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.base import VI, Finding, Kind, Solver, Step
 from graal_jax._solvers.primal_dual import evidence, restarts, scaling
 from graal_jax._solvers.primal_dual.split import Pair, Split, X, Y, split, with_part

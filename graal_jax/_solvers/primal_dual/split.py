@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import primitives
 
-from graal_jax import _tree
-from graal_jax._inputs import full_precision
-from graal_jax._node import Node, PyTree, static
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._inputs import full_precision
+from graal_jax._pytrees._node import Node, PyTree, static
 from graal_jax._solvers.base import VI, Kind
-from graal_jax._staging import Staged, stage, uses
+from graal_jax._tracing._staging import Staged, stage, uses
 from graal_jax.prox._base import is_separable, keeps_apart
 
 Pair = tuple[Any, Any]

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from graal_jax import _compile, _inputs
 from graal_jax._host import calls
-from graal_jax._node import static
+from graal_jax._pytrees import _inputs
+from graal_jax._pytrees._node import static
 from graal_jax._solve import api
 from graal_jax._solve.solution import Solution
 from graal_jax._solvers.auto import Auto
 from graal_jax._solvers.interior import InteriorPoint
+from graal_jax._tracing import _compile
 from graal_jax.problems._nl import program, reader
 from graal_jax.problems._nl.solving import MAX_STEPS, Prepared, Run
 from graal_jax.problems._problem import Problem

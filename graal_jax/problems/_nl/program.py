@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree
 from graal_jax._host import calls
-from graal_jax._node import Node, static
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import Node, static
 from graal_jax._solve.api import solve
 from graal_jax._solve.solution import Solution, Status
 from graal_jax._solvers.base import VI, Advice, Finding, Kind, Step
 from graal_jax._solvers.interior.solver import Prepared, State
 from graal_jax._solvers.jacobian import Jacobian
 from graal_jax._sparsity.layout import Sparse
-from graal_jax._staging import pure
+from graal_jax._tracing._staging import pure
 from graal_jax.prox import box
 
 # The default test is relative. A modeller expects this bound on each entry of the residual as well.

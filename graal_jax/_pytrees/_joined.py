@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from graal_jax._node import Node, PyTree, static
+from graal_jax._pytrees._node import Node, PyTree, static
 
 
 def _concatenate(parts: list[Array]) -> Array:

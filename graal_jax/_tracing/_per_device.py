@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import jaxprs_in_params
 
-from graal_jax import _jaxprs, _varying
-from graal_jax._fingerprint import holds_code
-from graal_jax._leaves import Partition
-from graal_jax._node import PyTree, is_traced
-from graal_jax._staging import Staged, stage, with_varying_examples
-from graal_jax._varying import NONE, Axes, of_type, retype
+from graal_jax._pytrees._leaves import Partition
+from graal_jax._pytrees._node import PyTree, is_traced
+from graal_jax._tracing import _jaxprs, _varying
+from graal_jax._tracing._fingerprint import holds_code
+from graal_jax._tracing._staging import Staged, stage, with_varying_examples
+from graal_jax._tracing._varying import NONE, Axes, of_type, retype
 
 T = TypeVar("T")
 

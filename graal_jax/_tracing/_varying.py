@@ -9,8 +9,8 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from graal_jax import _jaxprs
-from graal_jax._node import PyTree
+from graal_jax._pytrees._node import PyTree
+from graal_jax._tracing import _jaxprs
 
 Axes = frozenset[Hashable]
 NONE: Axes = frozenset()

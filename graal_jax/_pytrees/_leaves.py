@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from graal_jax._inputs import lists_to_arrays
-from graal_jax._node import PyTree
+from graal_jax._pytrees._inputs import lists_to_arrays
+from graal_jax._pytrees._node import PyTree
 
 T = TypeVar("T")
 

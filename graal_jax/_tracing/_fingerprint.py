@@ -13,8 +13,15 @@ from typing import Any
 import jax
 from jax.extend.core import Literal, primitives
 
-from graal_jax import _jaxprs
-from graal_jax._understood import PLAIN, Identity, NotUnderstood, contents, is_trusted, mark
+from graal_jax._tracing import _jaxprs
+from graal_jax._tracing._understood import (
+    PLAIN,
+    Identity,
+    NotUnderstood,
+    contents,
+    is_trusted,
+    mark,
+)
 
 _WITH_RULES = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
 

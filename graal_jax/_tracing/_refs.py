@@ -12,8 +12,8 @@ import jax
 from jax import lax
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params, primitives
 
-from graal_jax import _jaxprs
-from graal_jax._fingerprint import holds_code
+from graal_jax._tracing import _jaxprs
+from graal_jax._tracing._fingerprint import holds_code
 
 
 def is_ref(x: Any) -> bool:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from graal_jax._node import Function, PyTree
+from graal_jax._pytrees._node import Function, PyTree
 
 _NUMBER = int | float | complex | np.number
 

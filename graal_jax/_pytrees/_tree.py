@@ -15,8 +15,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from graal_jax._joined import Joined
-from graal_jax._node import PyTree
+from graal_jax._pytrees._joined import Joined
+from graal_jax._pytrees._node import PyTree
 
 add = optax.tree.add
 sub = optax.tree.sub

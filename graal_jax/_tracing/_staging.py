@@ -16,10 +16,10 @@ import numpy as np
 from jax.extend.core import Jaxpr, Var, primitives
 from jax.interpreters import partial_eval
 
-from graal_jax import _jaxprs, _refs, _varying
-from graal_jax._fingerprint import Fingerprint, without_rules
-from graal_jax._leaves import Partition, with_data
-from graal_jax._node import Function, Node, PyTree
+from graal_jax._pytrees._leaves import Partition, with_data
+from graal_jax._pytrees._node import Function, Node, PyTree
+from graal_jax._tracing import _jaxprs, _refs, _varying
+from graal_jax._tracing._fingerprint import Fingerprint, without_rules
 
 Fn = TypeVar("Fn")
 T = TypeVar("T")

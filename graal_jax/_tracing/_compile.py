@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import jax.extend.core
 
-from graal_jax import _sharding
-from graal_jax._fingerprint import OwnName
-from graal_jax._node import PyTree
-from graal_jax._staging import Computation
+from graal_jax._pytrees._node import PyTree
+from graal_jax._tracing import _sharding
+from graal_jax._tracing._fingerprint import OwnName
+from graal_jax._tracing._staging import Computation
 
 _PROGRAMS_KEPT = 32
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()

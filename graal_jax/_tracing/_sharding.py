@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from jax.sharding import AxisType, PartitionSpec
 
-from graal_jax._node import PyTree
+from graal_jax._pytrees._node import PyTree
 
 
 def _explicit_mesh(arrays: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Arithmetic on pytrees, their leaves, and the checks of what users pass."""
