@@ -24,7 +24,7 @@ from graal_jax._pytrees._inputs import broadcast_prefix
 from graal_jax._pytrees._leaves import Partition
 from graal_jax._pytrees._node import Node, PyTree, is_traced, static
 from graal_jax._tracing import _compile, _refs, _sharding
-from graal_jax._tracing._staging import Staged, stage
+from graal_jax._tracing._staging import Staged, has_rules, stage
 
 _PIECES_PER_CORE = 8
 _CACHE_PER_CORE = 8 * 2**20
@@ -151,7 +151,8 @@ class _Call:
 
 
 def _run(fn: Callable[..., PyTree], *args: Any) -> PyTree:
-    return _compile.run(fn, *args, rules=not _compile.is_eager())
+    may_be_differentiated = not _compile.is_eager() and has_rules(args)
+    return (_compile.run_with_rules if may_be_differentiated else _compile.run)(fn, *args)
 
 
 def _in_chunks(job: _Job) -> PyTree:

@@ -30,8 +30,8 @@ from graal_jax._pytrees._node import (
 from graal_jax._solve import derivative, joining, loop, structure
 from graal_jax._solve import task as tasks
 from graal_jax._solve.form import Form
-from graal_jax._solve.loop import Options, State
 from graal_jax._solve.solution import ConvergenceWarning, Multipliers, Solution, Status
+from graal_jax._solve.state import Options, State
 from graal_jax._solve.task import Task
 from graal_jax._solvers.agraal import AGRAAL
 from graal_jax._solvers.base import Operator, Solver

@@ -7,11 +7,19 @@ residual for nothing. The measure is then taken only where the bound foretells a
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import PyTree
+from graal_jax._solve import records
+from graal_jax._solve.gauge import Gauge
 from graal_jax._solve.records import in_any_instance, uncounted
+from graal_jax._solve.solution import History
+from graal_jax._solve.state import RUNNING, Carry, Options
+from graal_jax._solvers.base import Step
+from graal_jax.prox._base import is_separable
 
 _SLACK = 2  # by this factor the measure may fall faster than the bound, and no nomination be missed
 
@@ -22,13 +30,61 @@ class Run(NamedTuple):
     measure: Array
 
 
-class _Gauged(NamedTuple):
+class _Measured(NamedTuple):
     run: Run
     bound: Array  # when the measure was taken
     share: Array  # of the bound, that the measure is taken to be
 
 
-def with_few_measures(
+def stretch(
+    gauge: Gauge, step: Step, carry: Carry, history: History | None
+) -> tuple[Carry, History | None]:
+    """Step until a review is due, the point looks converged, or the solver has found something."""
+    state, vi, solver = carry.state, gauge.vi, gauge.solver
+    until = jnp.minimum(state.watch.next_review, gauge.last_step)
+    # An instance of a batch that has ended must not hold up the others.
+    until = jnp.where(carry.status == RUNNING, until, 0)
+
+    def going(run: Run) -> Array:
+        pauses = gauge.looks_converged(state, run.solver, run.measure)
+        if (found := gauge.finding(run.solver)) is not None:
+            pauses |= found.at_rest | found.no_solution
+        return (run.steps < until) & (run.solver.step_size > 0) & ~pauses
+
+    def measured_step(run: Run, history: Any, active: Any) -> tuple[Run, Any]:
+        new = step(run.solver)
+        measure = gauge.measure(new)
+        if history is not None:
+            residual = gauge.rule.residual(gauge.point(new), measure)
+            entry = History(residual, run.solver.step_size, _recorded(gauge.options, new.z))
+            history = records.put(history, run.steps - gauge.entry.num_steps, entry, active)
+        return Run(new, run.steps + 1, measure), history
+
+    def bounded_step(old: Any) -> tuple[Any, Array]:
+        new = step(old)
+        return new, solver._bound(vi, old, new)
+
+    run = Run(state.solver, state.num_steps, carry.measure)
+    if history is None and solver._bounds_residual and not is_separable(vi.prox):
+        run = _with_few_measures(run, going, bounded_step, gauge.measure)
+    else:
+        run, history = records.while_loop(going, measured_step, run, history)
+    state = state._replace(solver=run.solver, num_steps=run.steps)
+    return carry._replace(state=state, measure=run.measure), history
+
+
+def _recorded(options: Options, z: PyTree) -> PyTree:
+    return None if options.record is None else options.record(z)
+
+
+def empty_history(options: Options, z: PyTree) -> History | None:
+    if options.history_length is None:
+        return None
+    number, values = _tree.scalar(0, z), jax.eval_shape(lambda z: _recorded(options, z), z)
+    return records.empty(History(number, number, values), options.history_length, z)
+
+
+def _with_few_measures(
     first: Run,
     going: Callable[[Run], Array],
     step: Callable[[Any], tuple[Any, Array]],
@@ -39,7 +95,7 @@ def with_few_measures(
     There is no branch between steps. Under `vmap`, all instances pause for a measure together.
     """
 
-    def stretch(last: _Gauged) -> _Gauged:
+    def until_measure(last: _Measured) -> _Measured:
         active = going(last.run)
 
         def turn(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
@@ -53,7 +109,7 @@ def with_few_measures(
         run, bound, _ = lax.while_loop(uncounted(lambda carry: ~carry[2]), turn, start)
         run = run._replace(measure=measure(run.solver))
         share = jnp.minimum(_tree.ratio(run.measure, bound, 1), 1) / _SLACK
-        return _Gauged(run, bound, share)
+        return _Measured(run, bound, share)
 
-    unknown = _Gauged(first, jnp.full_like(first.measure, -1), jnp.zeros_like(first.measure))
-    return lax.while_loop(lambda gauged: going(gauged.run), stretch, unknown).run
+    unknown = _Measured(first, jnp.full_like(first.measure, -1), jnp.zeros_like(first.measure))
+    return lax.while_loop(lambda last: going(last.run), until_measure, unknown).run

@@ -1,7 +1,7 @@
 """What the tests of convergence share.
 
 A residual computed in floating point can be small by accident. So a cheap measure, taken at every
-step, only nominates a point; `confirm` then examines it. docs/tolerances.md gives the reasoning.
+step, only nominates a point; `confirm` then examines it.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import Node, PyTree
-from graal_jax._solvers.base import VI
+from graal_jax._solvers.base import VI, Solver
 
 
 class Start(Node):
@@ -43,6 +43,10 @@ class Verdict(NamedTuple):
     excess: Array  # the factor by which the iterate missed, as far as it is known
     moving: Array  # whether an entry that failed is still on its way
     num_evals: Array
+
+
+def point_of(vi: VI, solver: Solver, state: Any) -> Point:
+    return Point(state.z, solver._euclidean(vi, state.Fz), state.step_size)
 
 
 def unexamined(point: Point) -> Verdict:

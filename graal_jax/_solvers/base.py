@@ -189,6 +189,10 @@ class Solver(Node):
         """The operator of the same problem in the Euclidean inner product."""
         return Fz
 
+    def _in_euclidean(self, vi: VI) -> VI:
+        """The same problem in that inner product, where the residual is measured."""
+        return vi._replace(operator=lambda z: self._euclidean(vi, vi.F(z)), args=())
+
     def _position(self, state: Any) -> PyTree:
         """Where the iteration is, if that is not the point it reports."""
         return state.z

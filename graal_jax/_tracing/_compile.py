@@ -1,4 +1,15 @@
-"""`jit` for arguments that mix arrays with staged functions, whose computations are the key."""
+"""`jit` for arguments that mix arrays with staged functions, whose computations are the key.
+
+A custom derivative rule is Python code that has not run yet. Two of them cannot be compared, so a
+cached program must have none. That leaves three ways to run a function of staged ones:
+
+- `run`, if it takes no derivative of them or they have no rules. Any rules are dropped.
+- `run_after_rules`, if it takes derivatives, but nothing can differentiate it again. The rules
+  run now, and what they leave can be compared.
+- `run_with_rules` otherwise. It compiles each time, unless it is under the user's `jit`.
+
+In each, the function must read nothing but its arguments.
+"""
 
 import collections
 import functools
@@ -12,7 +23,7 @@ import jax.extend.core
 from graal_jax._pytrees._node import PyTree
 from graal_jax._tracing import _sharding
 from graal_jax._tracing._fingerprint import OwnName
-from graal_jax._tracing._staging import Computation
+from graal_jax._tracing._staging import Computation, stage
 
 _PROGRAMS_KEPT = 32
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
@@ -26,6 +37,35 @@ def is_eager() -> bool:
     return bool(jax.extend.core.get_opaque_trace_state() == eager)
 
 
+class _Call:
+    """`fn(*args)`, with the arguments taken apart into computations and data."""
+
+    def __init__(self, fn: Callable[..., Any], args: PyTree) -> None:
+        leaves, self.structure = jax.tree.flatten(args)
+        self.fixed = {i: x for i, x in enumerate(leaves) if type(x) is Computation}
+        self.data = [x for i, x in enumerate(leaves) if i not in self.fixed]
+        self.fn, self.name = fn, fn.__name__.lstrip("_")
+
+    def fresh(self) -> Any:
+        return _program(self.fn, self.structure, self.fixed, self.name)
+
+    def cached(self) -> Any:
+        key = (self.fn, self.structure, *[(i, x.key) for i, x in self.fixed.items()])
+        with _lock:
+            if key not in _programs:
+                plain = {i: x.without_rules() for i, x in self.fixed.items()}
+                name = OwnName("graal_" + self.name)
+                _programs[key] = _program(self.fn, self.structure, plain, name)
+                if len(_programs) > _PROGRAMS_KEPT:
+                    _programs.popitem(last=False)
+            _programs.move_to_end(key)
+            return _programs[key]
+
+    def may_hold_tracers(self) -> bool:
+        """Code of the user's that cannot be dropped, such as a callback, may close over one."""
+        return any(x.fingerprint.keeps_code for x in self.fixed.values()) and not is_eager()
+
+
 def _program(fn: Callable[..., Any], structure: Any, fixed: dict[int, Any], name: str) -> Any:
     def run(*data: Any) -> Any:
         arrays = iter(data)
@@ -37,38 +77,29 @@ def _program(fn: Callable[..., Any], structure: Any, fixed: dict[int, Any], name
     return jax.jit(program)
 
 
-def split(fn: Callable[..., Any], *args: PyTree, rules: bool = False) -> tuple[Any, list[Any]]:
-    """A program, and the arrays on which it gives `fn(*args)`.
-
-    `fn` must read nothing but its arguments. Custom derivative rules of staged functions are
-    dropped, unless `rules` says that they are needed.
-    """
-    leaves, structure = jax.tree.flatten(args)
-    fixed = {i: x for i, x in enumerate(leaves) if type(x) is Computation}
-    data = [x for i, x in enumerate(leaves) if i not in fixed]
-    name = fn.__name__.lstrip("_")
-    marks = [x.fingerprint for x in fixed.values()]
-    # Rules cannot be compared, and under a transformation code that is kept may hold a tracer.
-    if (rules and any(x.has_rules for x in marks)) or (
-        any(x.keeps_code for x in marks) and not is_eager()
-    ):
-        return _program(fn, structure, fixed, name), data
-
-    key = (fn, structure, *[(i, x.key) for i, x in fixed.items()])
-    with _lock:
-        if key not in _programs:
-            plain = {i: x.without_rules() for i, x in fixed.items()}
-            _programs[key] = _program(fn, structure, plain, OwnName("graal_" + name))
-            if len(_programs) > _PROGRAMS_KEPT:
-                _programs.popitem(last=False)
-        _programs.move_to_end(key)
-        return _programs[key], data
+def split(fn: Callable[..., Any], *args: PyTree) -> tuple[Any, list[Any]]:
+    """The program that `run` would call, and the arrays to call it on."""
+    call = _Call(fn, args)
+    return call.fresh() if call.may_hold_tracers() else call.cached(), call.data
 
 
-def run(fn: Callable[..., Any], *args: PyTree, rules: bool = False) -> Any:
-    """`fn(*args)`, compiled."""
-    program, data = split(fn, *args, rules=rules)
+def run(fn: Callable[..., Any], *args: PyTree) -> Any:
+    program, data = split(fn, *args)
     return program(*data)
+
+
+def run_with_rules(fn: Callable[..., Any], *args: PyTree) -> Any:
+    call = _Call(fn, args)
+    return call.fresh()(*call.data)
+
+
+def run_after_rules(fn: Callable[..., Any], *args: PyTree) -> Any:
+    call = _Call(fn, args)
+    return run(_apply, stage(call.fresh(), *call.data), call.data)
+
+
+def _apply(fn: Callable[..., PyTree], data: list[Any]) -> PyTree:
+    return fn(*data)
 
 
 @functools.lru_cache(maxsize=16, typed=True)

@@ -1,9 +1,12 @@
 """Each row's residual where there is a prox: the natural one, with a step for each entry.
 
-At one step size for all, a weak row would not move its entry by more than rounding.
+At one step size for all, a weak row would not move its entry by more than rounding. Steps are held
+as logarithms. `allowed` is the residual that each row may have.
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,20 +26,66 @@ _RANGE_SINGLE, _RANGE_DOUBLE = (1e30, 1e24), (1e150, 1e100)
 
 
 def excess(vi: VI, point: Point, scales: Scales, allowed: PyTree) -> PyTree:
-    """Each entry's residual over its limit, for rows that are `allowed` these residuals.
-
-    A prox that takes only one step size is tried on a ladder of them, from the entries' shortest to
-    their longest.
-    """
-    own = _log_steps(point, scales, allowed, is_separable(vi.prox))
+    """Each entry's residual over its limit."""
+    own = _own_steps(scales, allowed)
+    if not is_separable(vi.prox):
+        own = _within_range(own, point, allowed)
     pooled = pool(vi.prox, own)
 
     def at(shift: Array | float) -> PyTree:
         steps = jax.tree.map(lambda log: jnp.exp(log + _tree.scalar(shift, log)), pooled)
         return _excess_at(vi, point, steps, scales, allowed)
 
-    if is_unpooled(own, pooled):
-        return at(0.0)
+    return at(0.0) if is_unpooled(own, pooled) else _worst_on_ladder(at, own, pooled)
+
+
+def _range(like: PyTree) -> tuple[float, float]:
+    longest, span = _RANGE_SINGLE if _tree.is_single(like) else _RANGE_DOUBLE
+    return math.log(longest), math.log(span)
+
+
+def _own_steps(scales: Scales, allowed: PyTree) -> PyTree:
+    """The step at which a row's allowance moves its entry by that entry's tolerance.
+
+    A longer step would hide a residual behind a bound, and a shorter one behind the tolerance.
+    """
+    top = _range(allowed)[0]
+    step = lambda move, row: jnp.minimum(jnp.maximum(jnp.log(move) - jnp.log(row), -top), top)
+    return jax.tree.map(step, scales.tolerance(), allowed)
+
+
+def _typical_step(logs: PyTree, point: Point, allowed: PyTree) -> Array:
+    """The mean over the entries and rows that are not zero, or else the solver's step."""
+    top = _range(point.z)[0]
+    weight = lambda z, row, log: ((z != 0) & (row > 0) & (jnp.abs(log) < top)).astype(log.dtype)
+    weights = jax.tree.map(weight, point.z, allowed, logs)
+    counted = jax.tree.map(lambda w, log: jnp.where(w > 0, log, 0), weights, logs)
+    return _tree.ratio(_tree.total(counted), _tree.total(weights), jnp.log(point.step))
+
+
+def _within_range(logs: PyTree, point: Point, allowed: PyTree) -> PyTree:
+    """Clipped to the range that a coupled prox can take, around the typical step.
+
+    A row that is zero throughout gets the longest step of the others.
+    """
+    (top, span), centre = _range(point.z), _typical_step(logs, point, allowed)
+
+    def above_least(log: Array, row: Array) -> Array:
+        height = jnp.maximum(log - _tree.scalar(centre, log) + span / 2, 0)
+        return jnp.where(row > 0, jnp.minimum(height, span), 0)
+
+    heights = jax.tree.map(above_least, logs, allowed)
+    longest = jnp.maximum(_tree.largest(heights), span / 2)
+
+    def step(height: Array, row: Array) -> Array:
+        height = jnp.where(row > 0, height, _tree.scalar(longest, height))
+        return jnp.minimum(height + _tree.scalar(centre, height) - span / 2, top)
+
+    return jax.tree.map(step, heights, allowed)
+
+
+def _worst_on_ladder(at: Callable[[Array], PyTree], own: PyTree, pooled: PyTree) -> PyTree:
+    """Where entries must share a step, try several, from the shortest of theirs to the longest."""
     beyond = lambda x, y: _tree.largest(jax.tree.map(lambda a, b: jnp.maximum(a - b, 0), x, y))
     below = beyond(pooled, own)
     span = below + beyond(own, pooled)
@@ -48,56 +97,35 @@ def excess(vi: VI, point: Point, scales: Scales, allowed: PyTree) -> PyTree:
     return probes(gaps.astype(jnp.int32) + 1, rung, _tree.zeros_like(own))
 
 
-def _log_steps(point: Point, scales: Scales, allowed: PyTree, any_range: bool) -> PyTree:
-    """The step at which a row's allowance moves its entry by that entry's tolerance.
-
-    A longer step would hide a residual behind a bound, and a shorter one behind the tolerance. So
-    where the range is limited, it is centred on the entries and rows that are not zero. A row that
-    is zero throughout gets the longest step of the others.
-    """
-    top, span = map(math.log, _RANGE_SINGLE if _tree.is_single(point.z) else _RANGE_DOUBLE)
-    own = lambda move, allowed: jnp.minimum(
-        jnp.maximum(jnp.log(move) - jnp.log(allowed), -top), top
-    )
-    logs = jax.tree.map(own, scales.tolerance(), allowed)
-    if any_range:
-        return logs
-    weight = lambda z, a, log: ((z != 0) & (a > 0) & (jnp.abs(log) < top)).astype(log.dtype)
-    weights = jax.tree.map(weight, point.z, allowed, logs)
-    counted = jax.tree.map(lambda w, log: jnp.where(w > 0, log, 0), weights, logs)
-    centre = _tree.ratio(_tree.total(counted), _tree.total(weights), jnp.log(point.step))
-
-    def above_least(log: Array, allowed: Array) -> Array:
-        height = jnp.maximum(log - _tree.scalar(centre, log) + span / 2, 0)
-        return jnp.where(allowed > 0, jnp.minimum(height, span), 0)
-
-    heights = jax.tree.map(above_least, logs, allowed)
-    longest = jnp.maximum(_tree.largest(heights), span / 2)
-
-    def leaf(height: Array, allowed: Array) -> Array:
-        height = jnp.where(allowed > 0, height, _tree.scalar(longest, height))
-        return jnp.minimum(height + _tree.scalar(centre, height) - span / 2, top)
-
-    return jax.tree.map(leaf, heights, allowed)
-
-
 def _excess_at(vi: VI, point: Point, steps: PyTree, scales: Scales, allowed: PyTree) -> PyTree:
-    """A coupled prox passes one entry's error on to others, so probes of it add to their limits."""
     z = point.z
     v = _tree.sub(z, _tree.multiply(steps, point.Fz))
     prox = lambda v: scaled(vi.prox, v, _tree.scalar(1, z), steps)
-    own = _tree.maximum(scales.tolerance(), _tree.multiply(steps, allowed))
+    limits = _tree.maximum(scales.tolerance(), _tree.multiply(steps, allowed))
     if is_separable(vi.prox):
-        return over(_tree.sub(z, prox(v)), own)
+        return over(_tree.sub(z, prox(v)), limits)
+    return _excess_if_coupled(prox, z, v, scales, limits)
 
-    def probe(carry: tuple[Array, PyTree, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree, PyTree]:
-        turn, image, limits, _ = carry
-        moved = prox(_tree.add(v, scales.moves(z, turn)))
-        image = _tree.where(turn == 0, moved, image)
+
+class _Probing(NamedTuple):
+    turn: Array  # the first takes the prox at v itself
+    image: PyTree  # of v
+    limits: PyTree
+    excess: PyTree
+
+
+def _excess_if_coupled(
+    prox: Callable[[PyTree], PyTree], z: PyTree, v: PyTree, scales: Scales, limits: PyTree
+) -> PyTree:
+    """Such a prox passes one entry's error on to others, so probes of it widen their limits."""
+
+    def probe(last: _Probing) -> _Probing:
+        moved = prox(_tree.add(v, scales.moves(z, last.turn)))
+        image = _tree.where(last.turn == 0, moved, last.image)
         spread = _tree.scale(scales.weight, _tree.magnitudes(_tree.sub(moved, image)))
-        limits = _tree.maximum(limits, jax.tree.map(jnp.minimum, spread, scales.spill))
-        return turn + 1, image, limits, over(_tree.sub(z, image), limits)
+        limits = _tree.maximum(last.limits, jax.tree.map(jnp.minimum, spread, scales.spill))
+        return _Probing(last.turn + 1, image, limits, over(_tree.sub(z, image), limits))
 
-    going = lambda carry: (carry[0] <= _PROBES) & (_tree.largest(carry[3]) > 1)
-    unknown = jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), own)
-    return lax.while_loop(going, probe, (jnp.int32(0), z, own, unknown))[3]
+    going = lambda last: (last.turn <= _PROBES) & (_tree.largest(last.excess) > 1)
+    unknown = jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), limits)
+    return lax.while_loop(going, probe, _Probing(jnp.int32(0), z, limits, unknown)).excess

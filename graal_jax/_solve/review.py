@@ -1,0 +1,166 @@
+"""Between two stretches of steps, decide whether the solve ends, and with what status.
+
+A review depends only on the state. So a solve that is split and continued equals an unsplit one,
+except that it may notice divergence one review later.
+"""
+
+import sys
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._joined import Joined, apart
+from graal_jax._solve import joining, watch
+from graal_jax._solve.gauge import Gauge
+from graal_jax._solve.solution import Status
+from graal_jax._solve.state import RUNNING, Best, Carry, State
+from graal_jax._solve.tolerance import Pace, Point, Verdict, unexamined
+from graal_jax._solvers.base import Finding
+
+# A point that failed the test by some factor is tested again once the measure has fallen by that
+# factor, and by a margin.
+_RETRY_MARGIN, _LEAST_EXCESS, _DEEPEST_FALL = 0.7, 1.4, 0.01
+
+
+class _Signs(NamedTuple):
+    """What can be told without evaluating F."""
+
+    is_alive: Array  # the solver can take another step
+    is_stuck: Array  # z has stopped moving, and the residual has stopped falling
+    is_overflowing: Array  # steps keep being taken back
+    is_far_off: Array  # the residual is far beyond its start
+    has_diverged: Array
+    found: Finding  # by the solver itself
+
+
+def review(gauge: Gauge, carry: Carry) -> Carry:
+    carry, signs = _watched(gauge, carry)
+    needed = _is_worth_testing(gauge, carry, signs)
+    state, verdict = _tested(gauge, carry.state, carry.measure, needed, signs.is_stuck)
+    state, signs = _unless_moving(gauge, state, signs, verdict)
+    status = _status(signs, verdict.passed, state.num_steps >= gauge.last_step)
+    status = jnp.where(carry.status == RUNNING, status, carry.status)
+    carry = _with_residual(gauge, carry._replace(state=state, status=status), verdict)
+    if gauge.options.progress:
+        jax.debug.callback(_report, state.num_steps, carry.residual, status)
+    return carry
+
+
+def _watched(gauge: Gauge, carry: Carry) -> tuple[Carry, _Signs]:
+    """Stalls and divergence are looked for only at the step counts when a review is due."""
+    state, measure = carry.state, carry.measure
+    inner, steps, start = state.solver, state.num_steps, state.start
+    position, is_due = gauge.solver._position(inner), steps == state.watch.next_review
+
+    is_far_off = watch.has_run_off(position, measure, gauge.rule.first_measure())
+    is_worse = is_far_off & (measure > carry.alarm)
+    has_diverged = is_due & (is_worse | watch.is_huge(state.watch, position, measure, start))
+    alarm = jnp.where(is_due, _tree.inf_where(~is_far_off, measure), carry.alarm)
+
+    seen, is_stuck = watch.review(state.watch, inner, position, measure, steps, start.size)
+    state = state._replace(
+        watch=_tree.where(is_due, seen, state.watch), retry=_tree.inf_where(is_due, state.retry)
+    )
+    found = gauge.finding(inner) or Finding(*[jnp.array(False)] * 3)
+    is_stuck = (is_stuck & is_due) | found.at_rest
+    is_overflowing = watch.keeps_overflowing(state.watch, inner)
+    if not gauge.is_default:  # a tolerance of zero asks for all the steps
+        is_stuck &= is_overflowing | gauge.has_positive_tolerance()
+
+    is_alive = (inner.step_size > 0) & (carry.status == RUNNING)
+    signs = _Signs(is_alive, is_stuck, is_overflowing, is_far_off, has_diverged, found)
+    return carry._replace(state=state, alarm=alarm), signs
+
+
+def _is_worth_testing(gauge: Gauge, carry: Carry, signs: _Signs) -> Array:
+    """The default test has wider limits for a point that is stuck, so that may pass too."""
+    needed = gauge.looks_converged(carry.state, carry.state.solver, carry.measure)
+    if gauge.is_default:
+        may_wait = signs.found.is_gaining & ~signs.found.at_rest
+        needed |= signs.is_stuck & ~signs.is_overflowing & ~may_wait
+    return signs.is_alive & needed
+
+
+def _tested(
+    gauge: Gauge, state: State, measure: Array, needed: Array, is_stuck: Array
+) -> tuple[State, Verdict]:
+    """Test the point if that is `needed`, and never on a stored F alone."""
+    if gauge.resumed:
+        state = _tree.when(needed & gauge.is_stale(state.solver), gauge.refreshed, state)
+    point = gauge.point(state.solver)
+    drift = watch.drift(state.watch, gauge.solver._position(state.solver), point.z)
+    has_levelled = watch.has_levelled(state.watch, measure, state.num_steps, state.num_probes)
+    confirm = lambda _: _verdict(gauge, point, needed, Pace(is_stuck, has_levelled, drift))
+    verdict = _tree.when(needed, confirm, unexamined(point))
+    fall = jnp.maximum(_RETRY_MARGIN / jnp.maximum(verdict.excess, _LEAST_EXCESS), _DEEPEST_FALL)
+    # Zero or NaN here silences the measure until the next review that is due.
+    retry = jnp.where(needed & ~verdict.passed, measure * fall, state.retry)
+    return state._replace(num_probes=state.num_probes + verdict.num_evals, retry=retry), verdict
+
+
+def _verdict(gauge: Gauge, point: Point, needed: Array, pace: Pace) -> Verdict:
+    """The test can join the arrays, also where the solver needs them apart."""
+    needed = _in_kernels(needed) if gauge.options.is_alone else needed
+    if not (gauge.options.may_join and joining.pays(point.z)):
+        return gauge.rule.confirm(point, needed, pace)
+    point = point._replace(z=Joined.of(point.z), Fz=Joined.of(point.Fz))
+    rule = gauge.rule._replace(vi=joining.joined(gauge.rule.vi))
+    return apart(rule.confirm(point, needed, pace._replace(drift=Joined.of(pace.drift))))
+
+
+def _in_kernels(flag: Array) -> Array:
+    """The same flag. XLA for a CPU compiles the loops around a sort kernel by kernel, in parallel.
+
+    It would otherwise make one function of a loop over small arrays, which pays only for the steps.
+    """
+    return lax.sort(jnp.stack([flag, jnp.zeros_like(flag)]))[1]
+
+
+def _unless_moving(
+    gauge: Gauge, state: State, signs: _Signs, verdict: Verdict
+) -> tuple[State, _Signs]:
+    """It is no stall while a small entry is on its way, or the solver has other starts to try."""
+    found = signs.found
+    is_moving = verdict.moving
+    if found.is_searching is not None:
+        is_moving |= found.is_searching
+    renewed = watch.renew(state.watch, gauge.solver._position(state.solver), state.num_steps)
+    state = state._replace(watch=_tree.where(signs.is_stuck & is_moving, renewed, state.watch))
+    return state, signs._replace(is_stuck=signs.is_stuck & (~is_moving | found.at_rest))
+
+
+def _status(signs: _Signs, has_passed: Array, is_out_of_steps: Array) -> Array:
+    """The first of these that holds."""
+    is_broken = ~signs.is_alive | (signs.is_overflowing & (signs.is_stuck | is_out_of_steps))
+    outcomes = {
+        Status.CONVERGED: has_passed,
+        Status.NO_SOLUTION: signs.found.no_solution,
+        Status.DIVERGED: signs.has_diverged | (signs.is_far_off & (is_broken | signs.is_stuck)),
+        Status.NONFINITE: is_broken,
+        Status.STALLED: signs.is_stuck,
+        Status.MAX_STEPS: is_out_of_steps,
+    }
+    status = jnp.int32(RUNNING)
+    for code, holds in reversed(outcomes.items()):
+        status = jnp.where(holds, int(code), status)
+    return status
+
+
+def _with_residual(gauge: Gauge, carry: Carry, verdict: Verdict) -> Carry:
+    """Note the point's residual, and the point itself if it has passed or is the best so far."""
+    inner = carry.state.solver
+    point = _tree.where(verdict.passed, verdict.point, gauge.point(inner))
+    measure = gauge.rule.measure(point) if gauge.resumed else carry.measure
+    residual = gauge.rule.residual(point, measure)
+    is_best = verdict.passed | ((residual < carry.best.residual) & ~gauge.is_stale(inner))
+    best = _tree.where(is_best, Best(point.z, residual), carry.best)
+    return carry._replace(residual=residual, best=best)
+
+
+def _report(steps: Any, residual: Any, status: Any) -> None:
+    end = "" if status == RUNNING else f"  {Status(int(status)).name}\n"
+    line = f"\rstep {int(steps):>8}  residual {float(residual):.3e}"
+    print(line, end=end, file=sys.stderr, flush=True)

@@ -1,0 +1,88 @@
+"""What a solve is asked, what it keeps between calls, and what its loop carries."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import Node, PyTree
+from graal_jax._solve import tolerance, watch
+from graal_jax._solvers.base import VI, Solver
+from graal_jax.prox._base import is_separable
+
+RUNNING = -1  # the status of a solve that has not ended
+
+
+class State(Node):
+    """Everything that a solve needs to go on. The solver's fields show through."""
+
+    __module__ = "graal_jax._solve.loop"  # the name in a pickle is part of the stored format
+
+    solver: Any
+    num_steps: Array
+    num_probes: Array  # evaluations of F spent on confirming convergence
+    start: tolerance.Start
+    watch: watch.Watch
+    retry: Array  # after a failed confirmation, the measure must fall below this
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "solver":
+            raise AttributeError(name)
+        return getattr(self.solver, name)
+
+
+class Options(NamedTuple):
+    tol: Any
+    rtol: Any
+    max_steps: Any
+    record: Callable[[PyTree], PyTree] | None
+    history_length: int | None
+    progress: bool
+    is_alone: bool  # one solve on a CPU, for which compiling takes longer than all its reviews
+    may_join: bool
+    feasible: Callable[[PyTree, Array], Array] | None
+
+
+class Best(NamedTuple):
+    z: PyTree
+    residual: Array
+
+
+class Carry(NamedTuple):
+    state: State
+    measure: Array
+    status: Array
+    residual: Array  # at the last review
+    best: Best  # of the points reviewed; after convergence, the solution
+    alarm: Array  # the measure at the last review that was due, if the iterates had run off
+
+
+def begin(vi: VI, solver: Solver, z0: PyTree) -> State:
+    inner = solver._init(vi, z0)
+    point = tolerance.point_of(vi, solver, inner)
+    at = lambda step: tolerance.slope(vi, point._replace(step=step))
+    steps = jnp.ones_like(point.step), point.step
+    # A dear prox goes in a loop, so that it is compiled once for both.
+    residual, slope = map(at, steps) if is_separable(vi.prox) else lax.map(at, jnp.stack(steps))
+    start = tolerance.Start(residual, _tree.norm(inner.z), slope)
+    first = watch.begin(inner, solver._position(inner))
+    return State(inner, jnp.int32(0), jnp.int32(0), start, first, _tree.scalar(jnp.inf, z0))
+
+
+def with_finite_start(state: State) -> State:
+    """A solver may recover from a start that was NaN, and then needs scales."""
+    force = _tree.norm(state.solver.Fz)
+    fresh = tolerance.Start(force, _tree.norm(state.solver.z), force)
+    return state._replace(start=_tree.where(jnp.isnan(state.start.slope), fresh, state.start))
+
+
+def require_like(state: State, expected: State) -> None:
+    layout = lambda s: (jax.tree.structure(s), [(x.shape, x.dtype) for x in jax.tree.leaves(s)])
+    if layout(state) != layout(expected):
+        raise ValueError(
+            "state must come from a solve with the same solver, and with a z0 of the same "
+            "structure, shapes and dtypes"
+        )
