@@ -1,6 +1,8 @@
 """Sparse solves, judged by SciPy, by Clarabel and by closed forms."""
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import clarabel
 import jax
@@ -182,3 +184,28 @@ def test_misuse():
         gj.InteriorPoint(sparsity=np.eye(3))
     with pytest.raises(ValueError, match="sparsity must be square"):
         string(1.0, gj.InteriorPoint(sparsity=scipy.sparse.eye_array(N + 1)))
+
+
+def host_solve(matrix, b):
+    matrix = scipy.sparse.csr_array(matrix)
+    return factors.Plan(matrix, np.arange(len(b))).solution(matrix.data, b)
+
+
+def test_pivots_on_the_diagonal_give_way_when_they_are_unstable():
+    """With next to no diagonal, the entries of the factors grow at every pivot."""
+    size, rng = 120, np.random.default_rng(0)
+    half = rng.normal(size=(size, size)) * (rng.random((size, size)) < 0.04)
+    matrix = half - half.T + 1e-12 * np.eye(size) + np.roll(np.eye(size), 1, 0)
+    truth = rng.normal(size=size)
+    np.testing.assert_allclose(host_solve(matrix, matrix @ truth), truth, atol=1e-9)
+
+
+@pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="it reads Linux's accounts")
+def test_factors_are_freed_whichever_thread_drops_them():
+    line = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(80, 80))
+    grid, pages = scipy.sparse.kronsum(line, line), []
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        for turn in range(24):
+            (one, other)[turn % 2].submit(host_solve, (1 + turn) * grid, np.ones(6400)).result()
+            pages.append(int(Path("/proc/self/statm").read_text().split()[1]))
+    assert 4096 * (pages[-1] - pages[3]) < 4 * 12 * 2 * 80**3  # the size of four of the twenty

@@ -48,7 +48,7 @@ SAVED = {
 REFUSED = {
     "net.tntp, line 8: free_flow_time must not be neg": (NET.replace("2 1 0 4", "2 1 0 -4"), TRIPS),
     "line 8: a link has 9 numbers": (NET.replace("2 1 0 4", "2 1 0 "), TRIPS),
-    "line 8: free_flow_time must be a finite": (NET.replace("2 1 0 4", "2 1 0 inf"), TRIPS),
+    "line 8: free_flow_time must be a finite": (NET.replace("2 1 0 4", "2 1 0 nan"), TRIPS),
     "line 7: the number in column 4": (NET.replace("1 0 1 1", "1  1 1").replace(" ", "\t"), TRIPS),
     "line 6: the header names no column capacity": (NET.replace("capacity", "lanes"), TRIPS),
     "line 1: unlike the others": (NET, "Origin 1 1 : 6; 2 : 4"),
@@ -194,3 +194,36 @@ def test_the_map_and_the_bar(tmp_path, capsys, monkeypatch):
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
     (tmp_path / "a_node.tntp").write_text(NODES.replace("400", "4"))
     assert "no position for node 400" in fails(capsys, *argv)
+
+
+@pytest.mark.parametrize("word", ["inf", "Infinity", "+INF"])
+def test_a_closed_link(tmp_path, capsys, word):
+    net = NET.replace("30 400 1 2 0.5 0", f"30 400 0 2 {word} 1")
+    assert main([*command(tmp_path, net), "-o", str(tmp_path / "out.csv")]) == 0
+    table = np.loadtxt(tmp_path / "out.csv", delimiter=",", skiprows=1)
+    np.testing.assert_allclose(table[:, 2:].T, [[2, 2, 2, 2, 0], [3, 4, 4, 3, np.inf]], atol=1e-7)
+    printed = capsys.readouterr().out
+    assert "(1 closed)" in printed and "cost       28 " in printed and "objective  24\n" in printed
+
+
+@pytest.mark.parametrize(
+    ("header", "rows", "expected"),
+    [
+        ("", ["1 2 1 0 1 1 1 0 0 3", "2 1 1 0 1 1 1 0 0 7.0"], [3, 7]),
+        ("", ["1 2 1 0 1 1 1", "2 1 1 0 1 1 1"], [0, 0]),
+        ("~ Link_Type from to cap time b power", ["4 1 2 1 1 1 1", "5 2 1 1 1 1 1"], [4, 5]),
+        ("~ from to cap time b power type", ["1 2 1 1 1 1 A9", "2 1 1 1 1 1 2"], ["A9", "2"]),
+        ("~ from to cap length time b power speed toll lanes", ["1 2 1 0 1 1 1 0 0 3"], [0]),
+    ],
+)
+def test_link_types_are_kept(tmp_path, header, rows, expected):
+    (path := tmp_path / "net.tntp").write_text("\n".join([header, *rows]))
+    assert gj.traffic.read_network(path).link_type.tolist() == expected
+
+
+def test_a_time_limit_saves_the_flows_and_fails(tmp_path, capsys):
+    assert main([*command(tmp_path), "-o", str(tmp_path / "out.csv"), "--time-limit", "0"]) == 1
+    printed = capsys.readouterr()
+    assert "time ran out at gap 0.143" in printed.err and "converged" not in printed.out
+    table = np.loadtxt(tmp_path / "out.csv", delimiter=",", skiprows=1)
+    assert table[:, 2].tolist() == [4, 0, 0, 4, 4]  # at a cost of 10.5, where 9 is to be had

@@ -1,5 +1,6 @@
 """`gj.traffic.equilibrium`, against closed forms, CVXPY and an independent gap."""
 
+import time
 from dataclasses import replace
 
 import cvxpy
@@ -7,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 from roads import BRAESS, FOUR, gap, grid
 
 import graal_jax as gj
-from graal_jax.traffic import Demand, Network, _newton, equilibrium
+from graal_jax.traffic import Demand, Network, _dual, _newton, equilibrium
 
 
 @pytest.fixture(autouse=True)
@@ -161,15 +163,15 @@ def test_a_network_too_large_to_factorise(monkeypatch):
 def test_gradients_in_tolls_capacities_and_trips():
     network, demand = grid(4, load=2)
 
-    def time(toll, capacity, trips):
+    def spent(toll, capacity, trips):
         changed = replace(network, toll=toll, capacity=capacity)
         flows = equilibrium(changed, replace(demand, trips=trips), gap=1e-13).flows
         return flows @ changed.travel_time(flows)
 
     at, rng = [0.1 + network.toll, network.capacity, demand.trips], np.random.default_rng(0)
-    for i, gradient in enumerate(jax.grad(time, (0, 1, 2))(*at)):
+    for i, gradient in enumerate(jax.grad(spent, (0, 1, 2))(*at)):
         move = 1e-5 * rng.normal(size=len(gradient))
-        up, down = (time(*at[:i], at[i] + x, *at[i + 1 :]) for x in (move, -move))
+        up, down = (spent(*at[:i], at[i] + x, *at[i + 1 :]) for x in (move, -move))
         np.testing.assert_allclose(gradient @ move, (up - down) / 2, rtol=1e-4)
 
 
@@ -191,3 +193,55 @@ def test_gradients_in_tolls_capacities_and_trips():
 def test_refusals(call, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         call()
+
+
+def test_an_infinite_time_closes_a_link():
+    closed = replace(BRAESS, free_flow_time=[1, 4, 4, 1, np.inf], capacity=[1, 1, 1, 1, 0])
+    ignoring = lambda flows: BRAESS.cost(flows)
+    for cost, start in ((None, None), (ignoring, None), (None, equilibrium(BRAESS, FOUR))):
+        found = equilibrium(closed, FOUR, cost, start=start)
+        np.testing.assert_allclose(found.flows, [2, 2, 2, 2, 0], atol=1e-7)
+        np.testing.assert_allclose(found.costs, [3, 4, 4, 3, np.inf], atol=1e-7)
+    with pytest.raises(ValueError, match="from node 1 to node 4, but no open path"):
+        equilibrium(replace(BRAESS, free_flow_time=[np.inf, 4, np.inf, 1, 1]), FOUR)
+
+
+def test_gradients_beside_a_closed_link():
+    """The upper route has x with t0 (1 + x) + 4 = 4 + (5 - x), so x = (5 - t0) / (1 + t0)."""
+    upper = lambda times: equilibrium(replace(BRAESS, free_flow_time=times), FOUR).flows[0]
+    slopes = jax.grad(upper)(np.array([1, 4, 4, 1, np.inf]))
+    np.testing.assert_allclose(slopes, [-1.5, -0.5, 0.5, 1.5, 0], atol=1e-7)
+
+
+def test_a_time_limit_gives_the_best_flows_so_far(monkeypatch):
+    network, demand = grid(6, load=8, pairs=40)
+    gaps = []
+    equilibrium(network, demand, callback=lambda _, reached: gaps.append(reached))
+    worse = next(k for k in range(1, len(gaps)) if gaps[k] > min(gaps[:k]))
+    gaps.clear()
+    monkeypatch.setattr(time, "monotonic", lambda: 100.0 * (len(gaps) > worse))
+    with pytest.warns(gj.ConvergenceWarning, match="time_limit"):
+        found = equilibrium(network, demand, time_limit=50, callback=lambda _, x: gaps.append(x))
+    assert not found.converged and found.status is gj.Status.MAX_STEPS
+    assert found.num_rounds == worse and found.gap == min(gaps) < gaps[-1]
+    true = gap(network, demand, found.flows, bpr(network, found.flows))
+    np.testing.assert_allclose(found.gap, true, rtol=1e-9)
+    assert equilibrium(network, demand, start=found, time_limit=50).status is gj.Status.CONVERGED
+
+
+def test_conjugate_gradients_serve_as_the_factorisation_does(monkeypatch):
+    monkeypatch.setattr(_dual, "_PER_ENTRY", 0)
+    monkeypatch.setattr(_dual, "_PER_PRODUCT", 1)
+    network, demand = grid(8, load=2, pairs=60)
+    found = equilibrium(network, demand, gap=1e-11, max_rounds=30)
+    assert gap(network, demand, found.flows, bpr(network, found.flows)) < 2e-11
+
+
+def test_blas_has_one_thread_meanwhile_and_gets_its_own_back():
+    threads = lambda: [x["num_threads"] for x in threadpoolctl.threadpool_info() if is_ours(x)]
+    is_ours = lambda x: x["internal_api"] == "openblas" and "scipy_openblas" in x["prefix"]
+    seen = []
+    with threadpoolctl.threadpool_limits(2):
+        before = threads()
+        equilibrium(BRAESS, FOUR, callback=lambda *_: seen.extend(threads()))
+        assert threads() == before and seen == [1] * len(seen)

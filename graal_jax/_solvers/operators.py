@@ -1,20 +1,17 @@
 """Derivatives as matrix-free operators, in whichever modes a function has."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from graal_jax._pytrees import _tree
+from graal_jax._solvers.equilibration import Products, exp, sinkhorn
 from graal_jax._tracing._staging import stage
 
 Matvec = Callable[[Array], Array]
-
-_PROBES = 8
-_MOST_ROUNDS = 6
-_NOISE = 1  # differences in a log norm up to this are mostly the probes' own
 
 
 class Operator(NamedTuple):
@@ -62,29 +59,8 @@ def equilibrate(A: Operator, like: Array) -> tuple[Array, Array, Array]:
 
     The third result says that A is zero.
     """
-
-    def correction(matvec: Matvec, seed: Array) -> tuple[Array, Array, Array]:
-        def probe(i: Array, norms: Array) -> Array:
-            out = lax.stop_gradient(matvec(_tree.noise(like, _PROBES * seed + i)))
-            return jnp.hypot(norms, jnp.where(jnp.isfinite(out), out, 0))
-
-        norms = lax.fori_loop(jnp.int32(0), jnp.int32(_PROBES), probe, jnp.zeros_like(like))
-        seen = norms > 0
-        logs = jnp.log(jnp.where(seen, norms * (3 / _PROBES) ** 0.5, 1))  # noise has variance 1 / 3
-        level = _tree.ratio(jnp.sum(logs), jnp.sum(seen.astype(like.dtype)))
-        own = jnp.where(seen, logs - level, 0)
-        own -= jnp.clip(own, -_NOISE, _NOISE)
-        return jnp.exp(-level - own), _tree.largest(own), ~jnp.any(seen)
-
-    def turn(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, _, rows, columns, _ = carry
-        factor, change, is_zero = correction(lambda u: rows * A.rough(columns * u), 2 * count)
-        rows *= factor
-        if (backward := A.backward) is not None:
-            factor, other, _ = correction(lambda w: columns * backward(rows * w), 2 * count + 1)
-            columns, change = columns * factor, jnp.maximum(change, other)
-        return count + 1, change > _NOISE / 2, rows, columns, is_zero
-
-    ones = jnp.ones_like(like)
-    first: tuple[Array, ...] = (jnp.int32(0), jnp.array(True), ones, ones, jnp.array(False))
-    return lax.while_loop(lambda c: c[1] & (c[0] < _MOST_ROUNDS), turn, first)[2:]  # type: ignore[return-value]
+    maps: tuple[Any, Any] = A.backward, A.rough  # the rows come first
+    apply = lambda side, v: lax.stop_gradient(maps[side](v))
+    found = sinkhorn(Products(apply, (like, like), (1, 0) if A.backward else (1,)))
+    columns, rows = exp(found.logs)
+    return rows, columns, ~jnp.any(found.norms[1] > 0)

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csc_array, csr_array
-from scipy.sparse.linalg import splu
 
 from graal_jax._host.calls import Servant, digest
+from graal_jax._sparsity.superlu import LU
 
 BYTES = 16  # for an entry of the factors, with its index and what SuperLU keeps spare
 _KEPT_BYTES = 2**30  # beside the latest factors, for the other instances of a batch
@@ -72,8 +72,8 @@ class Plan(Servant):
         pairs.eliminate_zeros()
         matrix = csc_array(pairs - pairs.T + scipy.sparse.eye_array(2 * size))
         both = np.stack([b, np.zeros(size)], 1).ravel()
-        inverse = _on_the_diagonal(matrix).solve
-        return _refined(matrix, inverse, both, inverse(both))[1::2]
+        lu = _on_the_diagonal(matrix)
+        return _refined(matrix, lu.solve, both, lu.solve(both))[1::2]
 
     def _each(self, answer: Callable[..., Any], values: np.ndarray, b: np.ndarray) -> np.ndarray:
         out, count = np.zeros_like(b), math.prod(b.shape[:-1])
@@ -87,8 +87,8 @@ class Plan(Servant):
         return out
 
 
-def _on_the_diagonal(matrix: csc_array) -> Any:
-    return splu(matrix, "NATURAL", 0, 1, 4, {"SymmetricMode": True})
+def _on_the_diagonal(matrix: csc_array) -> LU:
+    return LU(matrix, "NATURAL", 0, 1, 4, {"SymmetricMode": True})
 
 
 class _Factors:
@@ -120,7 +120,7 @@ class _Factors:
             entries[plan.diagonals[is_tiny]] = least[is_tiny]
             self.raised = plan.matrix(entries)
         try:
-            self.lu = splu(self.raised, "COLAMD", 0.1) if pivots else _on_the_diagonal(self.raised)
+            self.lu = LU(self.raised, "COLAMD", 0.1) if pivots else _on_the_diagonal(self.raised)
         except RuntimeError:  # a pivot is zero
             if not self.ways:
                 raise

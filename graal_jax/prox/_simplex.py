@@ -1,102 +1,23 @@
-"""Projections onto the simplex and the l1 ball, which both come down to one threshold.
-
-XLA may compute one array anew in each kernel that reads it, with other rounding. So nothing here
-may need an entry to equal itself.
-"""
+"""Projections onto the simplex and the l1 ball."""
 
 import functools
-import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._inputs import lists_to_arrays
 from graal_jax._pytrees._node import Conditions, PyTree, not_negative, static
 from graal_jax.prox._base import ProxFn, Weighted, require_real
-from graal_jax.prox._michelot import narrowed
 from graal_jax.prox._polyhedra import Polyhedron, orthant, slacks, together, with_sums
-from graal_jax.prox._segments import onto_segments
 from graal_jax.prox._slices import Axes, along, slices
-
-_PAIRWISE, _PAIRWISE_ON_DEVICE = 16, 128
-_SHORT = 1024
+from graal_jax.prox._threshold import AlongAxes, ByLabels, onto_simplices
 
 
-def _sums(support: Array, a: Array, b: Array, axes: Axes) -> tuple[Array, ...]:
-    masked = (jnp.where(support, a, 0), jnp.where(support, b, 0))
-    if math.prod(a.shape[axis] for axis in axes) > _SHORT:
-        return tuple(jnp.sum(x, axes, keepdims=True) for x in masked)
-    # One kernel instead of six. Longer sums need the accuracy of `sum`, which adds pairwise.
-    zero = np.zeros((), a.dtype)
-    both = lax.reduce(masked, (zero, zero), lambda x, y: (x[0] + y[0], x[1] + y[1]), axes)
-    return tuple(jnp.expand_dims(x, axes) for x in both)
-
-
-def _alone(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
-    """The highest level at which one entry would make up the total."""
-    return jnp.max(key - total / scale, axes, keepdims=True)
-
-
-def _by_pairs(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
-    """An entry is in the support if the others stand above it by no more than the total."""
-    others = lambda x: x[None].swapaxes(0, axes[0] + 1)
-    above = jnp.where(others(key) > key[None], others(scale) * (others(key) - key[None]), 0)
-    mass, weight = _sums(jnp.sum(above, 0) <= total, key * scale, scale, axes)
-    return _tree.ratio(mass - total, weight, np.inf)  # only a total of about zero has no support
-
-
-def _by_narrowing(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
-    sums = functools.partial(_sums, axes=axes)
-    return narrowed(key, scale, total, _alone(key, scale, total, axes), sums, lambda x: x)
-
-
-def _by_sorting(key: Array, scale: Array, total: Array, axes: Axes) -> Array:
-    """The largest bound from the leading entries. It has no loop, at which a GPU would wait."""
-    if len(axes) != 1:  # they are all the axes
-        level = _by_sorting(key.ravel(), scale.ravel(), total.ravel(), (0,))
-        return level.reshape(total.shape)
-    if key.shape[axes[0]] <= _PAIRWISE_ON_DEVICE:
-        return _by_pairs(key, scale, total, axes)
-    depth, scale = lax.sort((-key, scale), axes[0], is_stable=False, num_keys=1)
-    mass, weight = (jnp.cumsum(x, axes[0]) for x in (-depth * scale, scale))
-    return jnp.max((mass - total) / weight, axes, keepdims=True)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
-def _level(key: Array, scale: Array, total: Array, axes: Axes, is_even: bool) -> Array:
-    """Where `scale * max(key - level, 0)` sums to `total`. If `is_even`, the top key is zero."""
-    if len(axes) == 1 and key.shape[axes[0]] <= _PAIRWISE:
-        level = _by_pairs(key, scale, total, axes)
-    else:
-        on_cpu, on_device = (functools.partial(f, axes=axes) for f in (_by_narrowing, _by_sorting))
-        level = lax.platform_dependent(key, scale, total, cpu=on_cpu, default=on_device)
-    # Rounding must not lift the level above every key, which would leave no entry.
-    return jnp.minimum(level, 0 if is_even else jnp.max(key, axes, keepdims=True))
-
-
-@_level.defjvp
-def _level_jvp(axes: Axes, is_even: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (key, scale, _), (dkey, dscale, dtotal) = primals, tangents
-    level = _level(*primals, axes, is_even)
-    over = lambda x: jnp.sum(jnp.where(key >= level, x, 0), axes, keepdims=True)
-    return level, (over(scale * dkey + (key - level) * dscale) - dtotal) / over(scale)
-
-
-@functools.partial(jax.jit, static_argnames=("axes", "is_even"))  # traced once for its many uses
 def _onto_simplex(v: Array, scale: Array, total: Array, axes: Axes, is_even: bool) -> Array:
-    # The projection ignores a shift, and without it large entries would swamp `total`. The key to
-    # shift by is that of the entry which alone would make up the total at the highest level.
-    key = leading = v / scale
-    if not is_even:
-        top = _alone(key, scale, total, axes)
-        leading = jnp.where(key - total / scale >= top, key, top)
-    key -= lax.stop_gradient(jnp.max(leading, axes, keepdims=True))
-    height = key - _level(key, scale, total, axes, is_even)
-    return scale * jnp.where(height < 0, 0, height)
+    return onto_simplices(AlongAxes(axes), v, scale, total, is_even)
 
 
 def _onto_l1_ball(v: Array, scale: Array, radius: Array, axes: Axes, is_even: bool) -> Array:
@@ -145,8 +66,9 @@ class Segments(Weighted):
     def _apply(self, v: PyTree, step: Array, scale: PyTree = None) -> PyTree:
         require_real(v, "simplex")
         x, unravel = _tree.ravel(v)
-        labels, s = self._labels(x), jnp.ones_like(x) if scale is None else _tree.flat(scale)
-        return unravel(onto_segments(x.ravel(), s.ravel(), *labels)) if x.size else v
+        (totals, labels), s = self._labels(x), jnp.ones_like(x) if scale is None else scale
+        problem = ByLabels(labels, len(totals)), x.ravel(), _tree.flat(s), totals
+        return unravel(onto_simplices(*problem, is_even=scale is None)) if x.size else v
 
     def _polyhedron(self, z: PyTree) -> Polyhedron:
         totals, ids = self._labels(_tree.ravel(z)[0])

@@ -26,6 +26,7 @@ class Table(NamedTuple):
     columns: dict[str, Column]  # in their usual order
     needed: int  # how many of the first of them a file without a header has
     others: str = "(?!)"  # names of columns that are not read
+    label: str = "(?!)"  # of one that may follow them all, and may hold words or nothing
 
 
 LINKS = Table(
@@ -54,6 +55,7 @@ LINKS = Table(
     },
     needed=7,
     others="(link)?(type|id|name)|(num(berof)?)?lanes|criticalspeed",
+    label="(link|road|facility)?type",
 )
 NODES = Table(
     {
@@ -68,12 +70,14 @@ NODES = Table(
 class Layout(NamedTuple):
     places: dict[str, int]
     width: int | None = None  # if the header names every column
+    label: int | None = None
 
 
 def usual(table: Table, width: int) -> Layout:
     """For a file without a header."""
     count = max(width, table.needed)
-    return Layout({name: i for i, name in enumerate(table.columns) if i < count})
+    places = {name: i for i, name in enumerate(table.columns) if i < count}
+    return Layout(places, label=len(table.columns))
 
 
 def layout(text: str, table: Table, widths: list[int]) -> Layout | None:
@@ -91,8 +95,15 @@ def layout(text: str, table: Table, widths: list[int]) -> Layout | None:
     if not _is_header(names, table) and not (fitting and re.search(r";\s*$|\S\s*\t\s*\S", text)):
         return None
     if fitting:
-        return Layout(_places(names, table), len(names))
-    return _despite_width(names, table, widths[0])
+        return Layout(_places(names, table), len(names), _label(names, table))
+    label = _label(names, table) if len(names) > len(table.columns) else len(table.columns)
+    return _despite_width(names, table, widths[0])._replace(label=label)
+
+
+def _label(names: list[str], table: Table) -> int | None:
+    """Of several, `link_type` or else the first."""
+    named = [i for i, name in enumerate(names) if re.fullmatch(table.label, name)]
+    return max(named, key=lambda i: (names[i] == "linktype", -i), default=None)
 
 
 def _readings(text: str, table: Table) -> list[list[str]]:

@@ -1,5 +1,6 @@
 """Solves on the known paths, in arrays whose shapes seldom change."""
 
+import time
 import warnings
 from typing import Any, NamedTuple
 
@@ -16,9 +17,10 @@ from graal_jax._solvers.accelerated import Accelerated
 from graal_jax._solvers.agraal import AGRAAL
 from graal_jax._sparse import sparse_matrix
 from graal_jax.traffic import _choices
-from graal_jax.traffic._choices import Choices, Cost
+from graal_jax.traffic._choices import Choices
 from graal_jax.traffic._classes import Classes
 from graal_jax.traffic._paths import Pool
+from graal_jax.traffic._search import LaneCost
 
 _STEPS, _MOST_STEPS = 100, 1600  # in a round; they double after each that gains nothing
 _FALL = 0.03  # of the residual in a round, after which other paths are likely to matter more
@@ -52,7 +54,7 @@ def _packed(rows: Any, room: Room) -> Any:
 
 
 def _excess_costs(
-    flow: Array, differences: Any, base: Array, cost: Cost, weights: Any = 1
+    flow: Array, differences: Any, base: Array, cost: LaneCost, weights: Any = 1
 ) -> Array:
     """What each path costs above the first of its group."""
     flows = base + flow @ differences
@@ -70,7 +72,7 @@ class FirstOrder:
     """`Accelerated`, with each choice counted in a unit that evens out their stiffness."""
 
     def __init__(self, classes: Classes) -> None:
-        self.room = Room()
+        self.room, self.pace = Room(), np.inf  # in steps a second, as of the last round
         self.weights = classes.weights if classes.is_symmetric else np.ones_like(classes.weights)
 
     def improved(self, choices: Choices, failures: int) -> np.ndarray:
@@ -81,15 +83,17 @@ class FirstOrder:
         # The padding is one more simplex, of total zero.
         totals = _padded(choices.totals / units, room.paths // 2 + 1)
         segments = _padded(ids, room.paths, room.paths // 2).astype(np.int32)
+        steps, began = min(_STEPS * 2**failures, _MOST_STEPS), time.monotonic()
         sol = _quietly(
             _padded(choices.flow / units[ids], room.paths),
             (_packed(differences, room), choices.base, choices.cost, self.weights),
             prox=prox.simplex(totals, segments=segments),
             solver=Accelerated(),
             rtol=_FALL,
-            max_steps=min(_STEPS * 2**failures, _MOST_STEPS),
+            max_steps=int(min(steps, max(_STEPS, self.pace * choices.time_left()))),
         )
         choices.evals += int(sol.num_evals)
+        self.pace = int(sol.num_evals) / max(time.monotonic() - began, 1e-6)
         return np.asarray(sol.value)[: len(ids)] * units[ids]
 
 
@@ -104,7 +108,7 @@ def _spanning(rows: Any) -> Any:
     return rows[order[:rank] - 1]
 
 
-def differentiable_flows(pool: Pool, detours: Any, trips: Array, cost: Cost) -> Array:
+def differentiable_flows(pool: Pool, detours: Any, trips: Array, cost: LaneCost) -> Array:
     """The flows on the lanes, as the root of the equations that all used paths cost the same.
 
     The pool is one of many ways to split the flows into paths. `detours` has what others can do.

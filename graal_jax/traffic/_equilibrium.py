@@ -2,9 +2,10 @@
 
 import dataclasses
 import operator
+import time
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from graal_jax._pytrees._node import is_traced
-from graal_jax._solve.solution import ConvergenceWarning
-from graal_jax.traffic import _compiled
+from graal_jax._solve.solution import ConvergenceWarning, Status
+from graal_jax.traffic import _blas, _compiled
 from graal_jax.traffic._choices import Choices
 from graal_jax.traffic._classes import Classes
 from graal_jax.traffic._network import Demand, Network
@@ -32,13 +33,16 @@ class Equilibrium:
 
     Attributes:
         flows: On each link, with a row for each class if the trips have. They are differentiable.
-        costs: Of each link at those flows, in the same shape. They are differentiable.
+        costs: Of each link at those flows, in the same shape. They are differentiable, and `inf`
+            on a closed link.
         paths: The paths in use.
         gap: The share of the total cost that would be saved if every trip took its cheapest path
             in the whole network, at these costs.
         converged: Whether that is at most the gap asked for.
         num_rounds: The solves between searches for paths.
         num_evals: The evaluations of the cost in them.
+        status: `CONVERGED`, `STALLED`, or `MAX_STEPS` if the rounds or the time ran out.
+        message: The same in words, with what to try.
     """
 
     flows: Array
@@ -48,6 +52,8 @@ class Equilibrium:
     converged: bool
     num_rounds: int
     num_evals: int
+    status: Status = Status.CONVERGED
+    message: str = ""
 
 
 def equilibrium(
@@ -59,6 +65,7 @@ def equilibrium(
     max_rounds: int = 1000,
     start: Equilibrium | None = None,
     callback: Callable[[int, float], Any] | None = None,
+    time_limit: float | None = None,
 ) -> Equilibrium:
     """Find flows at which every trip takes a cheapest path: Wardrop's user equilibrium.
 
@@ -70,12 +77,14 @@ def equilibrium(
         network: The links.
         demand: The trips.
         cost: A monotone JAX function from the flows on all links to their costs, which must be
-            finite at any load, and not negative. With classes it gets a row for each, and returns
-            that shape or one row for all. The default is `network.cost`.
+            finite at any load, and not negative, on the open links. With classes it gets a row for
+            each, and returns that shape or one row for all. The default is `network.cost`.
         gap: The relative gap to reach. The default is 1e-8, or 1e-5 without `jax_enable_x64`.
         max_rounds: The most rounds.
         start: An equilibrium on the same links and pairs, whose paths to start from.
         callback: It is called with the number of rounds so far and the gap, after each search.
+        time_limit: The seconds after which it gives the flows with the least gap so far. It first
+            ends the search, factorisation or compilation that is under way, and measures the gap.
 
     Warns:
         ConvergenceWarning: If it misses the gap. The derivatives are then NaN.
@@ -90,38 +99,66 @@ def equilibrium(
         gap = _GAP_DOUBLE if jax.enable_x64.value else _GAP_SINGLE
     if not gap >= 0 or operator.index(max_rounds) < 0:
         raise ValueError(f"gap and max_rounds must not be negative, got {gap} and {max_rounds}")
+    if time_limit is not None and not time_limit >= 0:
+        raise ValueError(f"time_limit must not be negative, got {time_limit}")
+    deadline = np.inf if time_limit is None else time.monotonic() + time_limit
     shape = (*demand.trips.shape[:-1], len(network.tail))
-    live = LaneCost.of(network.cost if cost is None else cost, shape)
+    live = LaneCost.of(network.cost if cost is None else cost, network, shape)
     if start is not None:
         _check_start(start, network, demand)
     search = Search(network, demand, live.detached(), None if start is None else start.paths)
+    with _blas.one_thread():
+        end = _rounds(search, gap, max_rounds, deadline, callback)
+    if not (converged := end.status is Status.CONVERGED):
+        warnings.warn(end.message, ConvergenceWarning, stacklevel=2)
 
+    flows = jnp.asarray(search.pool.flow @ search.pool.lanes)
+    if is_traced((demand.trips, live.staged.data)) and len(search.trips):
+        detours = search.detours(end.gap)
+        moving = _compiled.differentiable_flows(search.pool, detours, jnp.ravel(demand.trips), live)
+        flows = _with_derivative_of(flows, moving, converged)
+    paths = search.pool.published(len(demand.origin), shape[-1])
+    costs = jnp.where(live.is_closed, jnp.inf, live(flows))
+    outputs = flows.reshape(shape), costs.reshape(shape)
+    return Equilibrium(*outputs, paths, end.gap, converged, *end[1:])
+
+
+class _End(NamedTuple):
+    gap: float
+    rounds: int
+    evals: int
+    status: Status
+    message: str
+
+
+def _rounds(search: Search, gap: float, max_rounds: int, deadline: float, callback: Any) -> _End:
+    """It leaves the flows in `search.pool`."""
     rounds, evals, failures, records, methods = 0, 0, 0, np.full(2, np.inf), None
+    least, best = np.inf, search.pool
     while True:
         reached = search.add_paths()
         if callback is not None:
             callback(rounds, reached)
+        if reached < least:
+            least, best = reached, search.pool
         # Under steep costs the gap stays near 1 for long, while the total falls.
         gains = np.array([reached, search.total]) < _GAIN * records
         records = np.where(gains, [reached, search.total], records)
         failures = 0 if gains.any() else failures + 1
-        if reached <= gap or rounds >= max_rounds or failures >= _PATIENCE:
-            break
-        if len((choices := Choices(search.pool, search.trips, search.cost)).flow):
-            methods = methods or _Methods(shape[-1], choices)
+        if reached <= gap:
+            return _End(reached, rounds, evals, Status.CONVERGED, f"Reached gap {reached:.3g}.")
+        if rounds >= max_rounds:
+            message = _spent(f"max_rounds, {rounds},", reached)
+            return _End(reached, rounds, evals, Status.MAX_STEPS, message)
+        if failures >= _PATIENCE:
+            return _End(reached, rounds, evals, Status.STALLED, _stalled(reached, rounds))
+        if time.monotonic() >= deadline:
+            search.pool = best
+            return _End(least, rounds, evals, Status.MAX_STEPS, _spent("time_limit", least))
+        if len((choices := Choices(search.pool, search.trips, search.cost, deadline)).flow):
+            methods = methods or _Methods(search.links, choices)
             search.pool = choices.pool(methods.improved(choices, failures))
         rounds, evals = rounds + 1, evals + choices.evals
-    if not (converged := bool(reached <= gap)):
-        warnings.warn(_missed(reached, rounds, max_rounds), ConvergenceWarning, stacklevel=2)
-
-    flows = jnp.asarray(search.pool.flow @ search.pool.lanes)
-    if is_traced((demand.trips, live.staged.data)) and len(search.trips):
-        detours = search.detours(reached)
-        moving = _compiled.differentiable_flows(search.pool, detours, jnp.ravel(demand.trips), live)
-        flows = _with_derivative_of(flows, moving, converged)
-    paths = search.pool.published(len(demand.origin), shape[-1])
-    outputs = flows.reshape(shape), live(flows).reshape(shape)
-    return Equilibrium(*outputs, paths, reached, converged, rounds, evals)
 
 
 class _Methods:
@@ -142,9 +179,11 @@ class _Methods:
         return (self.newton if is_newton else self.first).improved(choices, failures)
 
 
-def _missed(gap: float, rounds: int, max_rounds: int) -> str:
-    if rounds >= max_rounds:
-        return f"Reached max_rounds, {rounds}, at gap {gap:.3g}. Raise it, or go on with start=."
+def _spent(limit: str, gap: float) -> str:
+    return f"Reached {limit} at gap {gap:.3g}. Raise it, or go on with start=."
+
+
+def _stalled(gap: float, rounds: int) -> str:
     remedy = "Loosen the gap" if jax.enable_x64.value else "Turn on jax_enable_x64"
     return (
         f"The gap stopped falling, at {gap:.3g} after {rounds} rounds. {remedy}, or check that the "

@@ -15,13 +15,14 @@ _ENTRIES_AT_ONCE = 2**23  # origins times nodes
 class Graph:
     """A node that paths may not cross has a twin, from which its links leave."""
 
-    def __init__(self, network: Network, demand: Demand) -> None:
+    def __init__(self, network: Network, demand: Demand, is_closed: np.ndarray) -> None:
+        self.is_closed = is_closed
         names = np.unique(np.r_[network.tail, network.head, demand.origin, demand.destination])
         first = network.first_thru_node
-        closed = 0 if first is None else int(np.searchsorted(names, first))
+        twins = 0 if first is None else int(np.searchsorted(names, first))
         entering = lambda nodes: np.searchsorted(names, nodes)
-        leaving = lambda nodes: entering(nodes) + len(names) * (entering(nodes) < closed)
-        self.size = len(names) + closed
+        leaving = lambda nodes: entering(nodes) + len(names) * (entering(nodes) < twins)
+        self.size = len(names) + twins
         self.keys: Any = leaving(network.tail) * self.size + entering(network.head)
         self.sources, self.source_of = np.unique(leaving(demand.origin), return_inverse=True)
         stays = demand.origin == demand.destination
@@ -63,6 +64,7 @@ class Graph:
     def _trees(self, costs: np.ndarray) -> Iterator[tuple[np.ndarray, "_Trees"]]:
         """For some origins at a time: their pairs, and their trees of shortest paths."""
         # Of parallel links, only the cheapest counts. A stored zero is a link that costs nothing.
+        costs = np.where(self.is_closed, np.inf, costs)
         order = np.lexsort((costs, self.keys))
         keys, cheapest = np.unique(self.keys[order], return_index=True)
         links, ends = order[cheapest], tuple(x.astype(np.int32) for x in divmod(keys, self.size))
@@ -98,7 +100,8 @@ class _Trees(NamedTuple):
         count, rows, found = len(roots), np.arange(len(roots)), [np.zeros((2, 0), int)]
         while len(rows):
             links = self.entering(roots, nodes)
-            rows, roots, nodes, links = (x[links >= 0] for x in (rows, roots, nodes, links))
+            going = np.flatnonzero(links >= 0)
+            rows, roots, nodes, links = (x[going] for x in (rows, roots, nodes, links))
             found.append(np.stack([rows, links]))
             nodes = self.parents[roots, nodes]
         owners, used = np.concatenate(found[::-1], 1)

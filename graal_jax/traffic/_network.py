@@ -12,7 +12,7 @@ from graal_jax._pytrees._inputs import lists_to_arrays
 from graal_jax._pytrees._node import is_traced
 
 NUMBERS = ("capacity", "free_flow_time", "b", "power", "length", "toll")
-NO_CAPACITY = "is 0, which it may be only where b or the free flow time is"
+NO_CAPACITY = "is 0, which it may be only where b or the free flow time is, or on a closed link"
 _WEIGHTS = ("toll_weight", "distance_weight")
 
 
@@ -39,11 +39,17 @@ def _amounts(values: Any, name: str, *shapes: tuple[int, ...]) -> Any:
 
 
 def require_amounts(values: np.ndarray, name: str, more: str = "") -> None:
-    if not (is_valid := (values >= 0) & (values < np.inf)).all():
+    may_be_infinite = name == "free_flow_time"
+    if not (is_valid := (values >= 0) & ((values < np.inf) | may_be_infinite)).all():
         where = np.argwhere(~is_valid)[0].tolist()
         place = f"{name}{where}" if where else name
         value = values[tuple(where)]
-        raise ValueError(f"{place} is {value}, but must be finite and not negative{more}")
+        kind = "a number" if may_be_infinite else "finite"
+        raise ValueError(f"{place} is {value}, but must be {kind} and not negative{more}")
+
+
+def is_jammed(capacity: Any, b: Any, free_flow_time: Any) -> Any:
+    return (capacity == 0) & (b > 0) & (free_flow_time > 0) & (free_flow_time < np.inf)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,8 +61,10 @@ class Network:
     Attributes:
         tail: The node where each link starts. Nodes have any whole numbers.
         head: The node where it ends.
-        capacity: In the unit of the trips. It may be zero where `b` or `free_flow_time` is.
-        free_flow_time: The time on an empty link.
+        capacity: In the unit of the trips. It may be zero where `b` or `free_flow_time` is, or on
+            a closed link.
+        free_flow_time: The time on an empty link. `inf` closes the link: it gets no flow under
+            any cost, and its time is `inf`.
         b: The time is `free_flow_time * (1 + b * (flow / capacity) ** power)`.
         power: See `b`.
         length: It adds `distance_weight` times itself to the cost.
@@ -64,6 +72,8 @@ class Network:
         toll_weight: The time that one unit of toll is worth.
         distance_weight: The time that one unit of length is worth.
         first_thru_node: A path may start or end at a node with a lower number, but not cross one.
+        link_type: A label, for a cost of your own that differs between kinds of road. Numbers or
+            strings.
     """
 
     tail: Any
@@ -78,6 +88,7 @@ class Network:
     toll_weight: Any = 1.0
     distance_weight: Any = 0.0
     first_thru_node: int | None = None
+    link_type: Any = 0
 
     def __post_init__(self) -> None:
         fields = self.__dict__
@@ -89,8 +100,11 @@ class Network:
             fields[name] = values + np.zeros(self.tail.shape) if values.ndim == 0 else values
         for name in _WEIGHTS:
             fields[name] = _amounts(fields[name], name, ())
+        if (shape := np.shape(self.link_type)) not in ((), self.tail.shape):
+            raise ValueError(f"link_type must have shape () or {self.tail.shape}, got {shape}")
+        fields["link_type"] = np.broadcast_to(self.link_type, self.tail.shape).copy()
         if not is_traced((self.capacity, self.b, self.free_flow_time)):
-            jam = (self.capacity == 0) & (self.b > 0) & (self.free_flow_time > 0)
+            jam = is_jammed(self.capacity, self.b, self.free_flow_time)
             if jam.any():
                 raise ValueError(f"capacity[{jam.argmax()}] {NO_CAPACITY}")
 
@@ -109,9 +123,12 @@ class Network:
 @jax.jit
 def _time(flows: Array, capacity: Array, free: Array, b: Array, power: Array) -> Array:
     """The formula of the Bureau of Public Roads, with a finite slope on an empty link."""
+    is_closed = jnp.isinf(free)
+    free = jnp.where(is_closed, 0, free)  # so that no derivative is NaN
     load = flows / jnp.where((capacity == 0) & (b * free == 0), 1, capacity)
     when_empty = jnp.where(power == 0, 1, jnp.where(power == 1, load, 0))
-    return free * (1 + b * jnp.where(load > 0, jnp.where(load > 0, load, 1) ** power, when_empty))
+    delay = b * jnp.where(load > 0, jnp.where(load > 0, load, 1) ** power, when_empty)
+    return jnp.where(is_closed, jnp.inf, free * (1 + delay))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

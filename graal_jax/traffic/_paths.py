@@ -48,9 +48,17 @@ class Pool(NamedTuple):
         """Whether each path is the first of its group, if they are in order."""
         return np.diff(self.group, prepend=-1) != 0
 
+    def order(self, *keys: np.ndarray) -> np.ndarray:
+        """By group, and within one by the keys, the last first. Most groups have one path."""
+        order = np.argsort(self.group, kind="stable")
+        several = np.flatnonzero(np.bincount(self.group)[self.group[order]] > 1)
+        paths = order[several]
+        order[several] = paths[np.lexsort([key[paths] for key in (*keys, self.group)])]
+        return order
+
     def in_order(self, prices: np.ndarray) -> "Pool":
         """By group, with the busiest path first, or the cheapest if there is no flow."""
-        return self.take(np.lexsort((prices, -self.flow, self.group)))
+        return self.take(self.order(prices, -self.flow))
 
     def carrying(self, trips: np.ndarray) -> "Pool":
         """The same shares of these trips. The paths must be in order."""

@@ -37,12 +37,18 @@ def _value(x: Any) -> Any:
 
 
 class LaneCost(Node):
-    """The cost, from one vector of all classes' flows to another."""
+    """The cost, from one vector of all classes' flows to another.
+
+    Calling it gives zero on the closed lanes, which no path uses, so that sums stay finite.
+    """
 
     staged: Staged
+    is_closed: np.ndarray
 
     @classmethod
-    def of(cls, cost: Callable[[Array], Array], shape: tuple[int, ...]) -> "LaneCost":
+    def of(
+        cls, cost: Callable[[Array], Array], network: Network, shape: tuple[int, ...]
+    ) -> "LaneCost":
         def flat(flows: Array) -> Array:
             out = jnp.asarray(cost(flows.reshape(shape)), flows.dtype)
             if out.shape not in (shape, shape[-1:]):
@@ -51,38 +57,44 @@ class LaneCost(Node):
                 )
             return jnp.broadcast_to(out, shape).ravel()
 
+        is_closed = np.broadcast_to(np.isinf(_value(network.free_flow_time)), shape).ravel()
+        flows = jax.ShapeDtypeStruct(is_closed.shape, jnp.result_type(float))
         with full_precision():
-            return cls(
-                stage(flat, jax.ShapeDtypeStruct((int(np.prod(shape)),), jnp.result_type(float)))
-            )
+            return cls(stage(flat, flows), is_closed)
 
     def detached(self) -> "LaneCost":
-        return LaneCost(self.staged._replace(data=list(map(_value, self.staged.data))))
+        return self._replace(staged=self.staged._replace(data=list(map(_value, self.staged.data))))
 
     def __call__(self, flows: Array) -> Array:
-        return self.staged(flows)
+        return jnp.where(self.is_closed, 0, self.staged(flows))
+
+    def on_host(self, flows: np.ndarray) -> np.ndarray:
+        return np.where(self.is_closed, 0, np.asarray(_value(self.staged(flows)), float))
 
 
 class Search:
     def __init__(
         self, network: Network, demand: Demand, cost: LaneCost, start: Paths | None
     ) -> None:
-        self.graph, self.cost, self.total = Graph(network, demand), cost, np.inf
+        self.graph = Graph(network, demand, cost.is_closed[: len(network.tail)])
+        self.cost, self.total = cost, np.inf
         require_amounts(trips := np.asarray(_value(demand.trips), float), "trips")
         trips = np.atleast_2d(trips)
         self.trips, self.links, (classes, pairs) = trips.ravel(), len(network.tail), trips.shape
         lanes, self.shape = classes * self.links, (*demand.trips.shape[:-1], self.links)
         self.pool = Pool(np.zeros(0, int), np.zeros(0), scipy.sparse.csr_array((0, lanes)))
         if start is not None:
-            self.pool = Pool.of(start, pairs, lanes)
+            pool = Pool.of(start, pairs, lanes)
+            self.pool = pool.take(np.flatnonzero(pool.lanes @ cost.is_closed == 0))
         least = self._extend(self._costs())
         if len(lost := np.flatnonzero(np.isinf(least) & (self.trips > 0)) % max(pairs, 1)):
             ends = f"from node {demand.origin[lost[0]]} to node {demand.destination[lost[0]]}"
-            raise ValueError(f"{demand._place(lost[0])}: there are trips {ends}, but no path")
+            path = "open path" if cost.is_closed.any() else "path"
+            raise ValueError(f"{demand._place(lost[0])}: there are trips {ends}, but no {path}")
         self.pool = self.pool.carrying(self.trips)
 
     def _costs(self) -> np.ndarray:
-        costs = np.asarray(_value(self.cost(self.pool.flow @ self.pool.lanes)), float)
+        costs = self.cost.on_host(self.pool.flow @ self.pool.lanes)
         require_amounts(costs.reshape(self.shape), "cost(flows)", _ANY_LOAD[jax.enable_x64.value])
         return costs
 

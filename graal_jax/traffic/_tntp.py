@@ -1,5 +1,6 @@
 """Read TNTP files, or say in one line what is wrong with one."""
 
+import array
 import contextlib
 import decimal
 import itertools
@@ -13,15 +14,18 @@ import numpy as np
 
 from graal_jax import _text
 from graal_jax.traffic import _columns
-from graal_jax.traffic._network import NO_CAPACITY, Demand, Network
+from graal_jax.traffic._network import NO_CAPACITY, Demand, Network, is_jammed
 
 _MOST_BYTES = 2**28
 _LIMITS = {"LINKS": 1_000_000, "NODES": 1_000_000, "ZONES": 100_000, "PAIRS": 10_000_000}
 _AMOUNTS = ("capacity", "length", "free_flow_time", "b", "power", "speed", "toll")
 _NEEDED = {"init_node", "term_node", "capacity", "free_flow_time", "b", "power"}
 _FULL = 10  # columns, up to the link's type
+_LONGEST_LABEL = 100  # characters; NumPy gives every label the room of the longest
+_COMMENT = re.compile("[~#]+")
 _TAG = re.compile(r"<([^>]*)>(.*)")
 _ENTRY = re.compile(r"\s*([^\s:;]+)\s*:\s*([^\s:;]*)\s*;?")
+_PLAIN_ENTRIES = re.compile(r"(?:[ \t]*[0-9]{1,15}[ \t]*:[ \t]*[0-9]{1,30}(?:\.[0-9]*)?[ \t]*;)*")
 
 
 class _File:
@@ -34,7 +38,7 @@ class _File:
         self.lines: list[tuple[int, str]] = []
         self.comments: dict[str, list[tuple[int, str]]] = {}  # by the tag on their line, if any
         for number, line in enumerate(text.replace("\N{MINUS SIGN}", "-").split("\n"), 1):
-            line, *comment = re.split("[~#]+", line, maxsplit=1)
+            line, *comment = _COMMENT.split(line, maxsplit=1)
             line = line.strip(" \t\x1a\N{BYTE ORDER MARK}").strip()
             name, value = tag.groups() if (tag := _TAG.match(line)) else ("", line)
             name = " ".join(name.upper().replace("_", " ").replace("THROUGH", "THRU").split())
@@ -96,6 +100,19 @@ def _amount(text: str, what: str) -> float:
     if (value := _number(text, what)) < 0:
         raise ValueError(f"{what} must not be negative, got {text[:30]}")
     return value
+
+
+def _link_amount(text: str, what: str) -> float:
+    is_closed = what == "free_flow_time" and re.fullmatch(r"\+?inf(inity)?", text.lower())
+    return math.inf if is_closed else _amount(text, what)
+
+
+def _labels(texts: list[str]) -> np.ndarray:
+    """As whole numbers if they all are, and else as they are written. An empty one is 0."""
+    texts = [text or "0" for text in texts]
+    if all(re.fullmatch(r"[-+]?[0-9]{1,15}(\.0*)?", text) for text in texts):
+        return np.array(texts, float).astype(np.int64)
+    return np.array([text[:_LONGEST_LABEL] for text in texts])
 
 
 def _node(text: str) -> int:
@@ -167,6 +184,8 @@ def _rows(file: _File, table: _columns.Table) -> Iterator[tuple[int, int, dict[s
                 with file.at(number):
                     raise ValueError(f"the number in column {empty[0] + 1} is missing")
             entries = {name: words[i] for name, i in layout.places.items() if i < len(words)}
+            if layout.label is not None and layout.label < len(words):
+                entries["label"] = words[layout.label]
             yield number, len(words), entries
 
 
@@ -180,7 +199,7 @@ def read_network(
 
     The weights default to the file's `<TOLL FACTOR>` and `<DISTANCE FACTOR>`, and else to zero.
     """
-    file, ends, numbers, width = _File(path), [], [], 0
+    file, ends, numbers, labels, width = _File(path), [], [], [], 0
     for number, count, row in _rows(file, _columns.LINKS):
         with file.at(number):
             width = width or count
@@ -193,10 +212,11 @@ def read_network(
                     f"a link has {count} numbers, and needs {_columns.LINKS.needed} or more"
                 )
             ends.append([_node(row["init_node"]), _node(row["term_node"])])
-            link = {name: _amount(row.get(name, "0"), name) for name in _AMOUNTS}
-            if link["capacity"] == 0 < link["b"] * link["free_flow_time"]:
+            link = {name: _link_amount(row.get(name, "0"), name) for name in _AMOUNTS}
+            if is_jammed(link["capacity"], link["b"], link["free_flow_time"]):
                 raise ValueError(f"capacity {NO_CAPACITY}")
             numbers.append(list(link.values()))
+            labels.append(row.get("label", ""))
             _limit(len(ends), "LINKS")
     stated = file.stated("NUMBER OF LINKS")
     if not ends or stated not in (None, len(ends)):
@@ -214,32 +234,44 @@ def read_network(
         toll_weight=weight(toll_weight, "TOLL FACTOR"),
         distance_weight=weight(distance_weight, "DISTANCE FACTOR"),
         first_thru_node=None if first is None or first <= 1 else math.ceil(first),
+        link_type=_labels(labels),
     )
+
+
+def _entries(line: str) -> tuple[list[str], list[str]]:
+    """The destinations and their trips, as they are written, once they are known to be numbers."""
+    if _PLAIN_ENTRIES.fullmatch(line):  # nearly every line, and nothing in it needs a check
+        words = line.replace(":", " ").replace(";", " ").split()
+        return words[::2], words[1::2]
+    if _ENTRY.sub("", line).strip("; \t"):
+        raise ValueError(f"expected destination : trips;, got {line[:40]!r}")
+    entries = _ENTRY.findall(line)
+    for name, text in entries:
+        _node(name)
+        _amount(text, f"the number of trips to {name[:30]}")
+    return [name for name, _ in entries], [text for _, text in entries]
 
 
 def read_demand(path: str | os.PathLike[str]) -> Demand:
     """The pairs of a TNTP trips file that have trips, in its order."""
-    file, origin, digits, entries = _File(path), None, 0, 0
-    pairs: list[tuple[int, int, int]] = []
-    trips: list[float] = []
+    file, origin, digits, entries, pairs = _File(path), None, 0, 0, 0
+    sources: list[tuple[int, int, int]] = []  # for each line: its origin, number and entries
+    destinations, trips = array.array("d"), array.array("d")
     for number, line in file.lines:
         with file.at(number):
             if line[:6].lower() == "origin":
                 name, *rest = line[6:].split(None, 1) or [""]
                 origin, line = _node(name), "".join(rest)
-            if origin is None or _ENTRY.sub("", line).strip("; \t"):
-                wanted = "'Origin' and a node" if origin is None else "destination : trips;"
-                raise ValueError(f"expected {wanted}, got {line[:40]!r}")
-            for name, text in _ENTRY.findall(line):
-                destination, amount = (
-                    _node(name),
-                    _amount(text, f"the number of trips to {name[:30]}"),
-                )
-                digits, entries = max(digits, len(text.partition(".")[2])), entries + 1
-                if amount:
-                    pairs.append((origin, destination, number))
-                    trips.append(amount)
-            _limit(len(pairs), "PAIRS")
+            if origin is None:
+                raise ValueError(f"expected 'Origin' and a node, got {line[:40]!r}")
+            names, texts = _entries(line)
+            amounts = list(map(float, texts))
+            digits = max([digits, *(len(text.partition(".")[2]) for text in texts)])
+            destinations.extend(map(float, itertools.compress(names, amounts)))
+            trips.extend(filter(None, amounts))
+            sources.append((origin, number, len(trips) - pairs))
+            entries, pairs = entries + len(texts), len(trips)
+            _limit(pairs, "PAIRS")
     if (stated := file.stated("TOTAL OD FLOW")) is not None:
         last_place = decimal.Decimal(file.metadata["TOTAL OD FLOW"][1]).as_tuple().exponent
         rounding = 10.0 ** int(last_place) / 2 + 10.0**-digits * math.sqrt(entries) + 1e-6 * stated
@@ -249,8 +281,9 @@ def read_demand(path: str | os.PathLike[str]) -> Demand:
                 f"{stated:.10g}; the file may be cut, or else correct that line"
             )
     file.require_last_semicolon()
-    origins, destinations, lines = np.array(pairs, np.int64).reshape(-1, 3).T
-    return Demand(origins, destinations, trips, _source=(file.path, lines))
+    origins, lines, counts = np.array(sources, np.int64).T
+    source = file.path, np.repeat(lines, counts)
+    return Demand(np.repeat(origins, counts), destinations, trips, _source=source)
 
 
 def read_nodes(path: str | os.PathLike[str]) -> dict[int, tuple[float, float]]:

@@ -1,7 +1,6 @@
 """Restart from the ergodic average, which cancels the rotation of a game.
 
-The three restart tests follow PDLP (Applegate et al., arXiv:2106.04756),
-as is the balancing of blocks by how far each has moved.
+The balancing of blocks by how far each has moved follows PDLP, as the rule for restarts does.
 """
 
 from typing import NamedTuple
@@ -14,7 +13,10 @@ from graal_jax._pytrees import _tree
 from graal_jax._pytrees._joined import apart, joined_like
 from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.accelerated.space import Query, Sample, Space
+from graal_jax._solvers.restarting import Rule
 from graal_jax.prox._base import ProxFn, pool
+
+_RULE = Rule(sufficient=0.2, necessary=0.8, longest=1 / 8)
 
 
 class Epoch(NamedTuple):
@@ -56,9 +58,7 @@ def mean(space: Space, epoch: Epoch, t: Array) -> Query:
 
 
 def restart_due(epoch: Epoch, merit: Array, total_steps: Array) -> Array:
-    sufficient = merit < 0.2 * epoch.reference
-    levelled = (merit < 0.8 * epoch.reference) & (merit > epoch.previous)
-    return sufficient | levelled | (epoch.steps > total_steps // 8)
+    return _RULE.is_due(merit, epoch.reference, epoch.previous, epoch.steps, total_steps + 1)
 
 
 def balance(space: Space, epoch: Epoch, z: PyTree, prox: ProxFn | None) -> PyTree:

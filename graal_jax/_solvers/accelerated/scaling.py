@@ -1,7 +1,8 @@
 """Estimate a diagonal metric, and the kind of operator, from random probes of F.
 
 The root mean square of a row's changes estimates its norm. Dividing by it on both sides is one
-round of Ruiz's equilibration, done without the matrix.
+round of `equilibration.sinkhorn`. That cannot run here: F is a black box with no transpose, and
+each probe is a step of the solve, so the sums are part of the state.
 """
 
 from typing import NamedTuple
@@ -13,9 +14,8 @@ from jax import Array
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.accelerated.space import Query, Sample, Space
+from graal_jax._solvers.equilibration import PROBES, mean, real_share
 from graal_jax.prox._base import ProxFn, pool
-
-PROBES = 8
 
 
 class Survey(NamedTuple):
@@ -69,10 +69,8 @@ def correction(survey: Survey, prox: ProxFn | None) -> tuple[PyTree, Array, Arra
     free = jax.tree.map(
         lambda u, f: ((u > 1e-3 * PROBES) & (f > 0)).astype(u.dtype), survey.moves, survey.changes
     )
-    count = _tree.total(free)
-    mean = lambda tree: _tree.ratio(_tree.total(_tree.multiply(free, tree)), count)
     logs = jax.tree.map(lambda f: -0.5 * jnp.log(jnp.where(f > 0, f / PROBES, 1)), survey.changes)
-    level = mean(logs)
+    level = mean(logs, free)
 
     def relative(log: Array, free: Array, f: Array) -> Array:
         log = jnp.where(f > 0, log - level.astype(log.dtype), 0)
@@ -80,7 +78,6 @@ def correction(survey: Survey, prox: ProxFn | None) -> tuple[PyTree, Array, Arra
         return jnp.clip(log, -10, 10 * free)
 
     logs = pool(prox, jax.tree.map(relative, logs, free, survey.changes))
-    # Shrink towards no change by the share of the spread that so few probes would give anyway.
-    spread = mean(jax.tree.map(jnp.square, logs))
-    trust = jnp.maximum(1 - _tree.ratio(1 / PROBES, spread, 1), 0)
+    spread = mean(jax.tree.map(jnp.square, logs), free)
+    trust = real_share(spread, 1 / PROBES)
     return _tree.scale(trust, logs), trust * jnp.sqrt(spread), jnp.exp(level)

@@ -1,8 +1,6 @@
-"""Evidence that there is no solution.
+"""Farkas's certificate, from the steps of a path that runs off.
 
-If a direction d never leaves the box, and the work `<G(w), d>` is negative for every w in the box,
-then no w solves the problem. That is Farkas's certificate, and the steps of a path that runs off
-point along it. For an affine G the linear model settles the matter. Samples guard against the rest.
+For an affine G the linear model settles the matter. Samples guard against the rest.
 """
 
 from typing import NamedTuple
@@ -13,14 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from graal_jax._pytrees import _tree
+from graal_jax._solvers import farkas
 from graal_jax._solvers.interior.box_form import BoxForm, Sample
 from graal_jax._solvers.interior.model import Model
 from graal_jax._solvers.totals import totals
 
 _CUTS = (0.25, 0.5, 0.75)  # a step is tried without its entries below each of these powers of eps
 _COARSE_CUTS = (0.3, 0.03)  # and first below these, so that a conflict names few constraints
-# The relative change in the Jacobian's entries that may be needed to make a certificate exact.
-_EXACT_SINGLE, _EXACT_DOUBLE = 2e-6, 1e-12
 # A curved G has no exact certificate. Its model must rule out this many times the size of the start
 # in the entries of d, and this many times that of the present point in the others.
 _ALONG_SINGLE, _ALONG_DOUBLE, _ASIDE = 1e3, 1e5, 10
@@ -29,7 +26,6 @@ _CLIMBS = (1e-2, 1e2)  # times the distance at which the model's work turns posi
 # Even a certificate that counts as exact must rule out this many times the size of the problem.
 _WIDE_SINGLE, _WIDE_DOUBLE = 1e2, 1e5
 _MARGIN = 100  # units in the last place, by which the inequality must hold
-_FAR_SINGLE, _FAR_DOUBLE = 1e30, 1e100
 _AROUND, _NEAREST, _SPREAD = 80, 0.1, 2  # samples ever further from the start, on either side
 _CANCELLED = 1e-3  # a sum below this share of its terms has no clear sign
 
@@ -131,7 +127,7 @@ class Evidence(NamedTuple):
         terms = model.layout.transposed_times(jnp.abs(model.matrix), jnp.abs(d))
         room = jnp.where(slope > 0, model.upper, model.lower) - w
         cancelled = jnp.where(2 * jnp.abs(slope) < terms, terms, 0)
-        is_level = jnp.abs(slope) <= _exactness(d) * terms
+        is_level = farkas.by_matrix(d).is_level(slope, terms)
         rise = jnp.where(jnp.isfinite(room) & ~is_level, slope * room, 0)
         leak = jnp.where(jnp.isfinite(room) | is_level, 0, slope)
         # The error of d makes a level direction look as if it fell, by what it leaks on the way
@@ -161,8 +157,8 @@ class Evidence(NamedTuple):
         """
         form, origin, d = self.form, self.origin, found.d
         rows, columns = self.model.scaling
-        rounding = _exactness(d) * found.cancelled / columns
-        far = _FAR_SINGLE if _tree.is_single(d) else _FAR_DOUBLE
+        exact, far, _ = farkas.by_matrix(d)
+        rounding = exact * found.cancelled / columns
         length, aside, work = totals([columns * d, found.aside], [rows * d * self.here.G])
         special = [origin.w + far * _tree.ratio(columns * d, length)]
         if not self.is_affine:
@@ -193,10 +189,6 @@ class Evidence(NamedTuple):
         first = _Survey(jnp.int32(0), needed, origin, aside == 0)
         end = lax.while_loop(going, sample, first)
         return end.holds & end.levels_off, end.turn
-
-
-def _exactness(d: Array) -> float:
-    return _EXACT_SINGLE if _tree.is_single(d) else _EXACT_DOUBLE
 
 
 def _signed(terms: Array, noise: Array) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax._pytrees import _tree
+from graal_jax._solvers import farkas
 from graal_jax._solvers.agraal import AGRAAL, Iteration
 from graal_jax._solvers.base import VI
 from graal_jax._solvers.interior import descent, doubt, launch, path, schedule
@@ -29,7 +30,6 @@ from graal_jax._solvers.interior.state import (
 from graal_jax._solvers.jacobian import Jacobian
 from graal_jax._solvers.totals import totals
 
-_FEASIBLE_SINGLE, _FEASIBLE_DOUBLE = 1e-4, 1e-8  # relative to the size of the problem
 # A start retreats if G is not finite there. So does a later one where G is this many times its
 # first value, since the units found there would suit no other point.
 _WILD = 1e6
@@ -179,7 +179,7 @@ class Stepper:
 
     def _is_feasible(self, model: Model, sample: Sample) -> Array:
         """Whether the user's constraints hold there."""
-        share = _FEASIBLE_SINGLE if _tree.is_single(sample.w) else _FEASIBLE_DOUBLE
+        share = farkas.by_matrix(sample.w).feasible
         G = model.scaled(sample)[1]
         excess = jnp.where(jnp.isfinite(model.lower), -G, jnp.abs(G))
         return jnp.all(self.form.is_primal | (excess <= share * model.size))

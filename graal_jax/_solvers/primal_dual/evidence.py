@@ -1,7 +1,7 @@
-"""Evidence that there is no solution, from the direction in which one block runs off.
+"""Farkas's certificate, from the direction in which one block runs off.
 
-It is Farkas's certificate: the block can go on for ever that way, and gains by it whatever the
-other block does. For y that means infeasible constraints, and for x an unbounded cost.
+The block can go on for ever that way, and gains by it whatever the other block does. For y that
+means infeasible constraints, and for x an unbounded cost.
 """
 
 import jax
@@ -10,21 +10,20 @@ from jax import Array
 
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
+from graal_jax._solvers import farkas
 from graal_jax._solvers.base import VI
+from graal_jax._solvers.equilibration import PROBES, Pair, row_norms, with_part
 from graal_jax._solvers.primal_dual import scaling
-from graal_jax._solvers.primal_dual.split import Pair, Split, X, Y, with_part
+from graal_jax._solvers.primal_dual.split import Split, X, Y
 from graal_jax._solvers.primal_dual.state import PrimalDualState
 from graal_jax.prox._base import acting, penalty
 
-EVALUATIONS = 2 + scaling.PROBES
+EVALUATIONS = 2 + PROBES
 # For float32 and float64:
 _CUT = (1e-4, 1e-8)  # entries of the direction below this share of the largest are dropped
-_EXACT = (1e-5, 1e-10)  # the relative change in A that may be needed to make a certificate exact
 _RADIUS = (1e6, 1e9)  # times a block's natural size, within which no solution can lie
-_FAR = (1e25, 1e100)
 _MARGIN = (1e-3, 1e-8)  # the least gain, relative to its terms
 _BEYOND = (1e32, 1e100)  # far past any bound that is not meant to be infinite
-_FEASIBLE = (1e-3, 1e-6)  # the share of the first violation that may be left
 _NEAR = 1e3  # times a block's natural size
 
 
@@ -49,7 +48,7 @@ def _is_feasible(vi: VI, split: Split, state: PrimalDualState, origin: Pair) -> 
         return scaling.sizes(state.scales, Fz, -1)[Y]
 
     first = violation(split.halves[Y](*origin))
-    return (first == 0) | (violation(state.Fz[Y]) <= _for(origin, _FEASIBLE) * first)
+    return (first == 0) | (violation(state.Fz[Y]) <= farkas.by_products(origin).feasible * first)
 
 
 def _recession(vi: VI, state: PrimalDualState, origin: Pair) -> tuple[Pair, list[Array]]:
@@ -78,25 +77,25 @@ def _gains(
 ) -> Array:
     """Whether `<F, d>` stays below `-rise`, wherever the other block is."""
     other, scales, number = 1 - side, state.scales, lambda x: _tree.scalar(x, origin)
-    radius, absolute = _for(origin, _RADIUS), _tree.magnitudes
+    radius, absolute, limits = _for(origin, _RADIUS), _tree.magnitudes, farkas.by_products(origin)
     along = with_part(_tree.zeros_like(origin), side, d)
     length = scaling.sizes(scales, along, 1)[side]
     reach = radius * _tree.ratio(scaling.sizes(scales, state.z, 1)[side], length)
     # A convex cost is at its steepest far out. Only a quadratic one shows its shape at any size.
-    reach = reach if split.is_known else number(_for(origin, _FAR))
+    reach = reach if split.is_known else number(limits.far)
     far_out = _tree.add_scaled(origin, reach if split.is_curved[side] else 0, along)
     # Rows outside d, such as those of slack constraints, may have any size.
     force = jax.tree.map(lambda f, x: jnp.where(x == 0, 0, f), split.halves[side](*far_out), d)
     work, terms = number(_tree.inner(force, d)), number(_tree.inner(absolute(force), absolute(d)))
 
     slope = _tree.scale(-1, split.slopes[other](origin, d))  # of the work, in the other block
-    terms_of_slope = scaling.row_norms(
+    terms_of_slope = row_norms(
         lambda u: split.slopes[other](origin, _tree.multiply(u, d)),
         d,
         absolute(slope),
         jnp.int32(0),
     )
-    counts = lambda s, terms, void: jnp.where((abs(s) > _for(origin, _EXACT) * terms) & ~void, s, 0)
+    counts = lambda s, terms, void: jnp.where(limits.is_level(s, terms) | void, 0, s)
     slope = jax.tree.map(counts, slope, terms_of_slope, vi.void(state.Fz)[other])
 
     # Within the radius, the most that the other block can add is bounded by a Moreau envelope.

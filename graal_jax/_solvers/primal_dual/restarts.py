@@ -11,14 +11,15 @@ from jax import Array
 
 from graal_jax._pytrees import _tree
 from graal_jax._solvers.base import MOST_ALONE
+from graal_jax._solvers.equilibration import Pair
 from graal_jax._solvers.primal_dual import scaling
-from graal_jax._solvers.primal_dual.split import Pair, Split, X, Y
+from graal_jax._solvers.primal_dual.split import Split, X, Y
 from graal_jax._solvers.primal_dual.state import Epoch, PrimalDualState
+from graal_jax._solvers.restarting import Rule
 from graal_jax.prox._base import ProxFn, scaled
 
 State = PrimalDualState
-_SUFFICIENT, _NECESSARY = 0.1, 0.5  # falls of the merit; the second counts once it rises again
-_LONGEST = 0.36  # an epoch's share of all steps
+_RULE = Rule(sufficient=0.1, necessary=0.5, longest=0.36)
 _INTERVAL, _EARLY = 16, 6  # the steps between looks at the epoch, and to an extra one
 _UPSET = 100  # a merit this many times the epoch's first belongs to other data or far longer steps
 _SMOOTHING, _MOST_REWEIGHTING = 0.7, 30  # the power, and the limit, of a change in the weight
@@ -118,11 +119,8 @@ def load(split: Split, new: State) -> Array:
 
 def is_over(state: State, last_merit: Array) -> Array:
     count, merit, first = state.count, state.sight.merit, state.first_merit
-    has_fallen = (merit <= _SUFFICIENT * first) | (
-        (merit <= _NECESSARY * first) & (merit > last_merit)
-    )
-    is_long = count.astype(merit.dtype) >= _LONGEST * (state.epoch.age + count).astype(merit.dtype)
-    return (count % _INTERVAL == 0) & (has_fallen | is_long) | is_upset(state)
+    is_ripe = _RULE.is_due(merit, first, last_merit, count, state.epoch.age + count)
+    return (count % _INTERVAL == 0) & is_ripe | is_upset(state)
 
 
 def is_upset(state: State) -> Array:

@@ -9,8 +9,9 @@ from jax import Array
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.base import VI, Finding, Kind, Solver, Step
+from graal_jax._solvers.equilibration import Pair, with_part
 from graal_jax._solvers.primal_dual import evidence, restarts, scaling
-from graal_jax._solvers.primal_dual.split import Pair, Split, X, Y, split, with_part
+from graal_jax._solvers.primal_dual.split import Split, X, Y, split
 from graal_jax._solvers.primal_dual.state import PrimalDualState, Sight
 from graal_jax.prox._base import coarse, scaled
 

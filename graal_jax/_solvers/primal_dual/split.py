@@ -1,7 +1,5 @@
 """F on a pair, taken apart: its two halves, the linear maps between them, and their curvature."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.extend.core import primitives
@@ -10,15 +8,11 @@ from graal_jax._pytrees import _tree
 from graal_jax._pytrees._inputs import full_precision
 from graal_jax._pytrees._node import Node, PyTree, static
 from graal_jax._solvers.base import VI, Kind
+from graal_jax._solvers.equilibration import Pair, with_part
 from graal_jax._tracing._staging import Staged, stage, uses
 from graal_jax.prox._base import is_separable, keeps_apart
 
-Pair = tuple[Any, Any]
 X, Y = 0, 1
-
-
-def with_part(pair: Pair, side: int, part: PyTree) -> Pair:
-    return (part, pair[Y]) if side == X else (pair[X], part)
 
 
 class Split(Node):

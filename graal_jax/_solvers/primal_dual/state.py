@@ -4,8 +4,8 @@ from jax import Array
 
 from graal_jax._pytrees._node import Node
 from graal_jax._solvers.base import SolverState
+from graal_jax._solvers.equilibration import Pair
 from graal_jax._solvers.primal_dual.scaling import Scales
-from graal_jax._solvers.primal_dual.split import Pair
 
 
 class Epoch(Node):
