@@ -29,7 +29,7 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 from jax._src import dispatch  # noqa: E402
 
-from graal_jax import _compile  # noqa: E402
+from graal_jax._tracing import _compile  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_check_tracer_leaks", True)

@@ -215,10 +215,15 @@ def test_gradients_beside_a_closed_link():
 
 def test_a_time_limit_gives_the_best_flows_so_far(monkeypatch):
     network, demand = grid(6, load=8, pairs=40)
-    gaps = []
-    equilibrium(network, demand, callback=lambda _, reached: gaps.append(reached))
-    worse = next(k for k in range(1, len(gaps)) if gaps[k] > min(gaps[:k]))
-    gaps.clear()
+    gaps, worse, improved = [], 3, _newton.Newton.improved
+
+    def spoilt(newton, choices, failures):
+        """The last round puts all the trips of a choice on its first path."""
+        flow = np.zeros_like(choices.flow)
+        flow[choices.starts] = choices.totals
+        return flow if len(gaps) == worse else improved(newton, choices, failures)
+
+    monkeypatch.setattr(_newton.Newton, "improved", spoilt)
     monkeypatch.setattr(time, "monotonic", lambda: 100.0 * (len(gaps) > worse))
     with pytest.warns(gj.ConvergenceWarning, match="time_limit"):
         found = equilibrium(network, demand, time_limit=50, callback=lambda _, x: gaps.append(x))
@@ -245,3 +250,18 @@ def test_blas_has_one_thread_meanwhile_and_gets_its_own_back():
         before = threads()
         equilibrium(BRAESS, FOUR, callback=lambda *_: seen.extend(threads()))
         assert threads() == before and seen == [1] * len(seen)
+
+
+@pytest.mark.slow
+def test_car_equivalents_beside_a_class_that_takes_no_room():
+    """Links interact, so this is `Accelerated`. The first class is bicycles."""
+    network, demand = grid(5, load=2)
+    cars, worth = np.array([0, 1, 4.0]), np.array([[1], [1], [0.05]])
+
+    def cost(flows):
+        own = network.cost(cars @ flows + 0.3 * jnp.roll(cars @ flows, 3))
+        return worth * (own + 0.3 * jnp.roll(own, -3))[None]
+
+    demand = replace(demand, trips=np.outer([1, 1, 0.5], demand.trips))
+    found = equilibrium(network, demand, cost, gap=1e-9, max_rounds=25)
+    assert gap(network, demand, found.flows, cost(found.flows)) < 2e-9

@@ -7,6 +7,7 @@ import numpy as np
 from graal_jax.traffic._choices import Choices, bump
 
 _PASSES = 3
+_NONE = 1e-3  # in place of a car equivalent or a value of time that is zero
 _MISFIT = 0.05  # by which two classes' effects on each other may differ, once they are weighted
 
 
@@ -30,10 +31,14 @@ class Classes(NamedTuple):
             change = bump(cars @ loads.reshape(-1, links))
             moved = [choices.rises(loads, here, np.kron(x, change)) for x in each / cars]
             rises = cars[:, None, None] * np.reshape(moved, (len(each), -1, links))  # from, to
-            if not ((effects := rises.sum(2)) > 0).all():
+            effects = rises.sum(2)
+            car = np.argmax(effects.diagonal() > 0)  # the first class that slows itself
+            if not ((effects >= 0).all() and (own := effects[car, car]) > 0):
                 return plain
-            cars, weights = effects[:, 0] / effects[0, 0], effects[:, 0] / effects[0]
-        between = rises * ((1 - each) * weights)[:, :, None]
+            cars, worth = (np.where(x > 0, x / own, _NONE) for x in (effects[:, car], effects[car]))
+            weights = cars / worth
+        is_mutual = (effects > 0) & (effects.T > 0) & (each == 0)
+        between = rises * (is_mutual * weights)[:, :, None]
         is_symmetric = abs(between - between.swapaxes(0, 1)).sum() <= _MISFIT * abs(between).sum()
         return cls(links, np.repeat(cars, links), np.repeat(weights, links), bool(is_symmetric))
 

@@ -282,8 +282,8 @@ def read_demand(path: str | os.PathLike[str]) -> Demand:
             )
     file.require_last_semicolon()
     origins, lines, counts = np.array(sources, np.int64).T
-    source = file.path, np.repeat(lines, counts)
-    return Demand(np.repeat(origins, counts), destinations, trips, _source=source)
+    columns = np.repeat(origins, counts), np.array(destinations), np.array(trips)
+    return Demand(*columns, _source=(file.path, np.repeat(lines, counts)))
 
 
 def read_nodes(path: str | os.PathLike[str]) -> dict[int, tuple[float, float]]:
