@@ -9,7 +9,6 @@ A descent keeps its point in `attempt.launch`, its damping in `attempt.pull`, an
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -54,27 +53,36 @@ def manner(attempt: Attempt) -> Manner:
     return Manner(*jnp.asarray(np.array(_MANNERS, attempt.pull.dtype))[turn])
 
 
-def _smooth_minimum(a: Array, b: Array, width: Array) -> Array:
-    """`a + b - sqrt(a^2 + b^2 + 2 width^2)`, without its cancellation. `a` may be inf."""
+def _smooth_minimum(a: Array, b: Array, width: Array) -> tuple[Array, Array, Array]:
+    """`a + b - sqrt(a^2 + b^2 + 2 width^2)` without its cancellation, and its slopes in a and b.
+
+    `a` may be inf. Autodiff would take thirty kernels for the slopes.
+    """
     has_bound = jnp.isfinite(a)
     a = jnp.where(has_bound, a, 1)
-    root = jnp.hypot(a, jnp.hypot(b, 2**0.5 * width))
-    is_cancelling = a + b > 0
-    total = jnp.where(is_cancelling, a + b + root, 1)
-    quotient = 2 * (b * (a / total) - width * (width / total))
-    return jnp.where(has_bound, jnp.where(is_cancelling, quotient, a + b - root), b)
+    peak = jnp.maximum(jnp.maximum(jnp.abs(a), jnp.abs(b)), width)
+    x, y, z = (v / jnp.where(peak > 0, peak, 1) for v in (a, b, width))
+    root = jnp.sqrt(x * x + y * y + 2 * z * z)
+    is_cancelling = x + y > 0
+    quotient = 2 * (jnp.where(x < y, a * y, b * x) - width * z) / (x + y + root)
+    value = jnp.where(is_cancelling, quotient, a + b - peak * root)
+    of_a, of_b = (1 - v / jnp.maximum(root, 1) for v in (x, y))  # the root is zero, or at least 1
+    return _tree.where(has_bound, (value, of_a, of_b), (b, jnp.zeros_like(b), jnp.ones_like(b)))
 
 
-def _misses(model: Model, width: Array, w: Array, G: Array) -> Array:
-    capped = -_smooth_minimum(model.upper - w, -G, width)
-    return jnp.where(model.lower < model.upper, _smooth_minimum(w - model.lower, capped, width), 0)
+def _misses(model: Model, width: Array, w: Array, G: Array) -> tuple[Array, Array, Array]:
+    """The Fischer-Burmeister function of each entry, and its slopes in w and G."""
+    inner, of_upper, of_G = _smooth_minimum(model.upper - w, -G, width)
+    value, of_lower, of_inner = _smooth_minimum(w - model.lower, -inner, width)
+    found = value, of_lower + of_inner * of_upper, of_inner * of_G
+    return _tree.where(model.lower < model.upper, found, _tree.zeros_like(found))
 
 
 def _direction(model: Model, here: Sample, width: Array, damping: Array) -> tuple[Array, ...]:
     """The step, the merit, and the gradient of half its square."""
     layout, (w, G) = model.layout, model.scaled(here)
-    misses, pull = jax.vjp(lambda w, G: _misses(model, width, w, G), w, G)
-    (of_w, of_G), merit = pull(jnp.ones_like(w)), _tree.norm(misses)
+    misses, of_w, of_G = _misses(model, width, w, G)
+    merit = _tree.norm(misses)
     matrix = layout.of_rows(of_G) * model.matrix + layout.on_diagonal(of_w)
     root = jnp.sqrt(damping) * _tree.ratio(merit, model.size)
     unit = 1 / jnp.maximum(root, _ROUNDING * _tree.eps(w))
@@ -98,7 +106,7 @@ def step(
         length = 0.5 ** carry[0].astype(dw.dtype)
         new = form.evaluate(form.feasible(here.w + length * columns * dw))
         fall = jnp.minimum(slope @ ((new.w - here.w) / columns), 0)
-        after = _tree.norm(_misses(model, width, *model.scaled(new)))
+        after = _tree.norm(_misses(model, width, *model.scaled(new))[0])
         is_good = after**2 < jnp.max(merits) ** 2 + _ARMIJO * fall
         return carry[0] + 1, new, _tree.inf_where(~is_good, after)
 
