@@ -1,4 +1,4 @@
-"""Run the library beside its peers, and print the tables of docs/speed.md."""
+"""Run the library beside its peers, and print the tables of docs/benchmarks.md."""
 
 import argparse
 import json
@@ -13,10 +13,10 @@ from typing import Any
 import jax
 
 from bench import against_libraries, against_numpy, overheads, report
-from bench.measure import TOL, best_blas
+from bench.measure import best_blas
 
 
-def cases(data: Path | None) -> dict[str, Callable[[], list[dict[str, Any]]]]:
+def cases(data: Path | None) -> dict[str, Callable[[], list[Any]]]:
     """A case that needs LIBSVM files is left out without them."""
     files = ("a9a", "ijcnn1.bz2") if data else ()
     products = (*files[:1], "real-sim", "tomography")
@@ -31,10 +31,9 @@ def cases(data: Path | None) -> dict[str, Callable[[], list[dict[str, Any]]]]:
         "games-large": partial(against_libraries.games, 1, 1000),
         "fixed-balls": partial(against_libraries.fixed_point, "balls"),
         "fixed-values": partial(against_libraries.fixed_point, "value iteration"),
-        **{f"bare-1e{k}": partial(overheads.bare_loop, 10**k) for k in range(1, 8)},
+        **{f"bare-1e{k}": partial(overheads.bare_loop, 10**k) for k in (1, 3, 5, 7)},
         "calls": overheads.calls,
         "history": overheads.batched_history,
-        "compile": overheads.compile_times,
         "bandwidth": overheads.bandwidth,
         "memory-batch": overheads.batch_memory,
         "gradient-cost": overheads.gradient_cost,
@@ -42,35 +41,13 @@ def cases(data: Path | None) -> dict[str, Callable[[], list[dict[str, Any]]]]:
     }
 
 
-def comparison(row: dict[str, Any]) -> list[str]:
-    ratio, target, notes = row["peer_time"] / row["time"], row["target"], []
-    if not row["peer_error"] <= TOL:
-        notes.append(f"stops at {row['peer_error']:.0e}")
-    if row["peer_runs"] < 3:
-        notes.append(f"{row['peer_runs']} run(s)")
-    return [
-        row["work"],
-        f"`{row['solver']}`",
-        report.duration(row["time"]),
-        row["peer"] + (f" ({', '.join(notes)})" if notes else ""),
-        report.duration(row["peer_time"]),
-        f"**{report.number(ratio)}**",
-        "" if target is None else f"{target:.3g}: {'met' if ratio >= target else '**missed**'}",
-        f"{row['compile']:.1f}",
-        f"{row['memory']:.0f}",
-    ]
-
-
-def fact(row: dict[str, Any]) -> list[str]:
-    verdict = {None: "", True: ": met", False: ": **missed**"}[row["met"]]
-    return [row["fact"], row["value"], row["target"] + verdict]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument("only", nargs="*", help="run the cases that start with these words")
     parser.add_argument("--data", type=Path, help="a folder with a9a and ijcnn1.bz2")
-    parser.add_argument("--write", action="store_true", help="put the tables into docs/speed.md")
+    parser.add_argument(
+        "--write", action="store_true", help="put the tables into docs/benchmarks.md"
+    )
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     given = parser.parse_args()
     best_blas()
@@ -96,15 +73,10 @@ def main() -> None:
     # The manual gets the latest result of every case, so that one can be run again alone.
     paths = (results / f"{name}.json" for name in (known if given.write else chosen))
     rows = [row for path in paths if path.exists() for row in json.loads(path.read_text())]
-    header = "work, ours, time, peer, its time, times faster, target, compile (s), peak (MB)"
-    tables = {
-        "peers": (header, [comparison(row) for row in rows if "peer" in row]),
-        "costs": ("what, measured, at most", [fact(row) for row in rows if "fact" in row]),
-    }
-    for name, (header, lines) in tables.items():
-        if lines:
-            text = f"{report.machine()}\n\n{report.table(header.split(', '), lines)}"
-            report.publish("speed.md", name, text, given.write)
+    if races := [row for row in rows if isinstance(row, dict)]:
+        report.publish("peers", f"{report.races(races)}\n\n{report.machine()}", given.write)
+    if facts := [row for row in rows if isinstance(row, list)]:
+        report.publish("costs", report.table(("what", "measured"), facts), given.write)
 
 
 if __name__ == "__main__":

@@ -61,7 +61,7 @@ def main() -> None:
         mean = statistics.geometric_mean(costs.values())
         rows.append([piece, f"{mean:.2f}", f"{report.number(costs[worst])} ({worst})"])
     header = ("without", "times more evaluations, geometric mean", "at worst")
-    report.publish("accelerated.md", "ablation", report.table(header, rows), given.write)
+    report.publish("ablation", report.table(header, rows), given.write)
 
 
 if __name__ == "__main__":

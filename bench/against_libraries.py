@@ -57,16 +57,9 @@ def logistic(name: str, data: Path) -> Rows:
         ladder, step = 10.0 ** -np.arange(9, 15), 4 / np.linalg.eigvalsh((A.T @ A).toarray())[-1]
         forms = (columns, np.asfortranarray(A.toarray()))
         return [
-            fastest(
-                tuned("skglm", functools.partial(skglm, X), error, ladder, target=1) for X in forms
-            ),
+            fastest(tuned("skglm", functools.partial(skglm, X), error, ladder) for X in forms),
             # Its line search stalls above the tolerance, so it gets the step 1 / L.
-            checked(
-                "JAXopt FISTA",
-                lambda: fista(dense, float(step)),
-                error,
-                target=20 if name == "a9a" else None,
-            ),
+            checked("JAXopt FISTA", lambda: fista(dense, float(step)), error),
             tuned("liblinear", liblinear, error, [1e-6, 1e-8]),
         ]
 
@@ -101,7 +94,6 @@ def games(count: int, n: int) -> Rows:
     ladder = [1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 1e-8]
     run = lambda tol: gj.batch(solve, (0, None))(on_device, tol)
     ours = tuned(type(solver).__name__, run, error, ladder)
-    over_highs, over_mpax = (5, 1.5) if count == 1 else (3, 3)
 
     def peers() -> list[Entry]:
         method = "highs-ds" if n < 100 else "highs-ipm"
@@ -113,11 +105,11 @@ def games(count: int, n: int) -> Rows:
             lambda tol, As: jax.lax.map(functools.partial(_mpax, tol), As), static_argnums=0
         )
         return [
-            checked("HiGHS", highs, error, target=over_highs),
-            tuned("MPAX", lambda tol: mapped(tol, on_device), error, ladder[1:], target=over_mpax),
+            checked("HiGHS", highs, error),
+            tuned("MPAX", lambda tol: mapped(tol, on_device), error, ladder[1:]),
         ]
 
-    return race(f"{count:,} game(s) of {n} x {n}, gap 1e-6", [ours], peers, rounds=3)
+    return race(f"{count:,} game{'s' * (count > 1)} of {n} x {n}", [ours], peers, rounds=3)
 
 
 def fixed_point(name: str) -> Rows:
@@ -147,13 +139,13 @@ def fixed_point(name: str) -> Rows:
                 return optx.fixed_point(T, solver, z0, args, max_steps=limit, throw=False).value
 
             label = f"Optimistix {method.__name__}"
-            return tuned(label, lambda tol: run(args, tol), error, [1e-6, 1e-7], target=1)
+            return tuned(label, lambda tol: run(args, tol), error, [1e-6, 1e-7])
 
         def anderson(memory: int, ridge: float) -> Entry:
             solver = jaxopt.AndersonAcceleration(T, memory, maxiter=2000, tol=TOL, ridge=ridge)
             run = jax.jit(lambda args: solver.run(z0, args).params)
-            label = f"JAXopt Anderson (memory {memory}, ridge {ridge:g})"
-            return checked(label, lambda: run(args), error, target=1)
+            label = "JAXopt Anderson"
+            return checked(label, lambda: run(args), error)
 
         return [
             fastest(map(optimistix, (optx.FixedPointIteration, optx.Newton))),

@@ -39,17 +39,11 @@ def balls(n: int, m: int) -> Rows:
 
     few = _SLOW_PEER_INSTANCES
     return race(
-        f"100 ball instances, n={n}, m={m}, for each",
+        f"{m} balls in {n} dimensions, each of 100",
         [checked(name, ours(solver), error, per=100) for name, solver in SOLVERS.items()],
         lambda: [
-            checked(
-                f"NumPy, projecting ({few} instances)",
-                in_a_loop(exact[:few]),
-                error,
-                per=few,
-                target=30,
-            ),
-            checked("NumPy, two BLAS products", in_a_loop(fast), error, per=100, target=1.5),
+            checked("NumPy by projections", in_a_loop(exact[:few]), error, per=few),
+            checked("NumPy by BLAS", in_a_loop(fast), error, per=100),
         ],
         rounds=3,
     )
@@ -66,7 +60,7 @@ def cournot_step() -> Rows:
         "AGRAAL", lambda: problem.solve(tol=0, max_steps=steps).value, unchecked, per=steps
     )
     peer = lambda: in_numpy.agraal(F, np.ones(1000), _orthant, 0, steps)
-    peers = lambda: [checked("NumPy", peer, unchecked, per=steps, target=4)]
+    peers = lambda: [checked("NumPy", peer, unchecked, per=steps)]
     return race("Cournot, n=1000, one step", [ours], peers, rounds=9)
 
 
@@ -78,7 +72,7 @@ def cournot_solve() -> Rows:
         "Accelerated", lambda: problem.solve(solver=gj.Accelerated(), tol=TOL).value, error
     )
     peer = lambda: in_numpy.agraal(F, np.ones(1000), _orthant)
-    return race("Cournot (b)", [ours], lambda: [checked("NumPy aGRAAL", peer, error, target=100)])
+    return race("Cournot (b), n=1000", [ours], lambda: [checked("NumPy", peer, error)])
 
 
 def sparse_products(name: str, data: Path | None = None) -> Rows:
@@ -109,7 +103,5 @@ def sparse_products(name: str, data: Path | None = None) -> Rows:
     expected = by_scipy(A.T)()
     error = lambda y: np.linalg.norm(y - expected)
     ours = checked("sparse_matrix", lambda: loop(packed), error, per=repeats)
-    ways = (
-        checked("SciPy CSR", by_scipy(B), error, per=repeats, target=1) for B in (A.T, transposed)
-    )
+    ways = (checked("SciPy CSR", by_scipy(B), error, per=repeats) for B in (A.T, transposed))
     return race(f"`A.T @ (A @ x)`, {name}", [ours], lambda: [fastest(ways)], rounds=7)

@@ -1,4 +1,4 @@
-"""The first call in a new process, beside an earlier commit, for docs/accelerators.md."""
+"""The first call in a new process, for docs/benchmarks.md."""
 
 import argparse
 import json
@@ -14,7 +14,7 @@ from bench import report
 _ROOT = Path(__file__).parent.parent
 _SCRIPT = """
 import json, time, warnings
-import jax, jax.numpy as jnp, numpy as np, scipy.sparse
+import jax, jax.numpy as jnp, numpy as np
 import graal_jax as gj
 warnings.simplefilter("ignore")
 compiling = []
@@ -38,31 +38,22 @@ def both(**options):
     play = lambda A: gj.saddle(lambda x, y: x @ A @ y, start, start, **options)
     return play(A), jax.grad(lambda A: play(A).value[0][0])(A)
 """
-_PROGRAM = """
-jax.config.update("jax_enable_x64", True)
-s = np.load({path!r})
-part = lambda x: (s[x + "_data"], (s[x + "_row"], s[x + "_col"]))
-sparse = lambda x: gj.sparse_matrix(scipy.sparse.coo_array(part(x), tuple(s[x + "_shape"])))
-solve = lambda args=(s["q"], sparse("A"), s["b"], sparse("G"), s["h"]): gj.minimize(
-    lambda x, q, *_: q @ x, 0 * args[0], args, prox=gj.prox.box(s["lb"], s["ub"]),
-    equalities=lambda x, q, A, b, G, h: A @ x - b, inequalities=lambda x, q, A, b, G, h: G @ x - h,
-    solver=gj.Accelerated(), max_steps=100,
-)
+_CURVED = """
+M = np.eye(10) + np.tri(10)
+solve = lambda **options: gj.complementarity(lambda z: M @ z + z**3 - 1, np.ones(10), **options)
 """
-
-
-def _cases(data: Path | None) -> list[tuple[str, str, str, float | None]]:
-    """The name, the set-up, the call, and the speed-up aimed for, if the commit can run it."""
-    cases: list[tuple[str, str, str, float | None]] = [
-        ("`AGRAAL`, a 30 x 30 affine F", _AFFINE, "solve()", 1.5),
-        ("`Accelerated`, the same", _AFFINE, "solve(solver=gj.Accelerated())", 1.5),
-        ("the README's game and its gradient, `AGRAAL`", _GAME, "both()", 2),
-        ("the same with `Auto`, as the README has it", _GAME, "both(solver=gj.Auto())", None),
-    ]
-    if data:
-        program = _PROGRAM.format(path=str(data.resolve() / "programs/lp_recipe.npz"))
-        cases.append(("`Accelerated`, Netlib's `recipe`, sparse", program, "solve()", 3))
-    return cases
+_LINE = """
+jax.config.update("jax_enable_x64", True)
+F = lambda u: 4 - jnp.diff(jnp.pad(u, 1), 2) * 1e10
+solve = lambda: gj.complementarity(F, np.zeros(10**5), lower=-0.1, solver=gj.Auto(), max_steps=0)
+"""
+_CASES = {
+    "`AGRAAL`, a 30 x 30 affine F": (_AFFINE, "solve()"),
+    "`Accelerated`, the same": (_AFFINE, "solve(solver=gj.Accelerated())"),
+    "`InteriorPoint`, 10 bounded unknowns": (_CURVED, "solve(solver=gj.InteriorPoint())"),
+    "the same, sparse, 100,000 unknowns": (_LINE, "solve()"),
+    "`PrimalDual`, the README's game and gradient": (_GAME, "both(solver=gj.Auto())"),
+}
 
 
 def _run(script: str, checkout: str | Path, cache: str = "") -> list[float]:
@@ -74,39 +65,33 @@ def _run(script: str, checkout: str | Path, cache: str = "") -> list[float]:
     return json.loads(subprocess.check_output(command, cwd=checkout, env=os.environ | settings))
 
 
-def _row(case: tuple[str, str, str, float | None], earlier: str, rounds: int) -> list[str]:
-    name, prepare, call, target = case
+def _row(prepare: str, call: str, earlier: str | None, rounds: int) -> list[str]:
     script = _SCRIPT.format(prepare=prepare, call=call)
-    turns = [(_run(script, _ROOT), target and _run(script, earlier)) for _ in range(rounds)]
+    turns = [(_run(script, _ROOT), earlier and _run(script, earlier)) for _ in range(rounds)]
     total, compiling = map(statistics.median, zip(*(now for now, _ in turns), strict=True))
     with tempfile.TemporaryDirectory() as cache:
         cached = [_run(script, _ROOT, cache)[0] for _ in range(2)][1]
-    row = [name, *(f"{x:.1f}" for x in (total, total - compiling, compiling, cached))]
-    if target is None:
-        return [*row, "", "", ""]
-    ratio = statistics.median(then[0] / now[0] for now, then in turns)
-    then = statistics.median(then[0] for _, then in turns)
-    verdict = "met" if ratio >= target else "**missed**"
-    return [*row, f"{then:.1f}", f"{ratio:.2f}", f"{target:g}: {verdict}"]
+    if earlier:
+        ratio = statistics.median(now[0] / then[0] for now, then in turns)
+        print(f"{call}: {ratio:.2f} times as long as at that commit", file=sys.stderr)
+    return [f"{x:.1f}" for x in (total, compiling, cached)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.first_call", description=__doc__)
-    parser.add_argument("--commit", default="f7e09e2", help="to compare with")
-    parser.add_argument("--data", type=Path, help="a folder with programs/lp_recipe.npz")
+    parser.add_argument("--commit", help="also run this one in turn, and print the ratios")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--write", action="store_true", help="update docs/accelerators.md")
+    parser.add_argument("--write", action="store_true", help="update docs/benchmarks.md")
     given = parser.parse_args()
-    with tempfile.TemporaryDirectory() as earlier:
-        files = subprocess.check_output(["git", "archive", given.commit, "graal_jax"], cwd=_ROOT)
-        subprocess.run(["tar", "-x", "-C", earlier], input=files, check=True)
-        rows = [_row(case, earlier, given.rounds) for case in _cases(given.data)]
-    header = (
-        *("first call", "seconds", "tracing and the rest", "compiling", "with the cache"),
-        *(f"at {given.commit}", "times faster", "target"),
-    )
-    text = f"{report.machine().replace(', float64', '')}\n\n{report.table(header, rows)}"
-    report.publish("accelerators.md", "first", text, given.write)
+    with tempfile.TemporaryDirectory() as folder:
+        if given.commit:
+            call = ["git", "archive", given.commit, "graal_jax"]
+            files = subprocess.check_output(call, cwd=_ROOT)
+            subprocess.run(["tar", "-x", "-C", folder], input=files, check=True)
+        earlier = given.commit and folder
+        rows = [[name, *_row(*case, earlier, given.rounds)] for name, case in _CASES.items()]
+    table = report.table(("first call", "seconds", "compiling", "with the cache"), rows)
+    report.publish("first", f"{table}\n\n{report.machine()}", given.write)
 
 
 if __name__ == "__main__":

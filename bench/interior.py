@@ -1,9 +1,8 @@
-"""`InteriorPoint` and `Auto`, for the table of docs/interior.md."""
+"""`InteriorPoint` and `Auto`, for the table of docs/benchmarks.md."""
 
 import argparse
 import runpy
 import statistics
-import subprocess
 import sys
 from pathlib import Path
 
@@ -12,19 +11,9 @@ import numpy as np
 
 import graal_jax as gj
 from bench import cases, small_programs, suite, suite_problems
+from bench.cases import Rows
 from bench.measure import TOL
 from bench.programs import Program
-
-Rows = list[list[str]]
-_FIRST_CALL = """
-import time, jax, numpy as np, graal_jax as gj
-jax.config.update("jax_enable_x64", True)
-jax.block_until_ready(jax.numpy.zeros(1))
-M, began = np.eye(10) + np.tri(10), time.perf_counter()
-F = lambda z: M @ z + z**3 - 1
-assert gj.complementarity(F, np.ones(10), solver=gj.InteriorPoint()).converged
-print(time.perf_counter() - began)
-"""
 
 
 def models(given: argparse.Namespace) -> Rows:
@@ -41,7 +30,7 @@ def models(given: argparse.Namespace) -> Rows:
     solved, median = np.isfinite(steps).sum(), statistics.median(steps)
     what = f"{len(steps)} starts of {len(known['PROBLEMS'])} classic models, to residual 1e-8"
     result = f"{solved} solved; median {median:g} steps, at most {max(steps):g}"
-    return [cases.row(what, result, "all; 20 and 100", solved == len(steps) and median <= 20)]
+    return [[what, result]]
 
 
 def programs(given: argparse.Namespace) -> Rows:
@@ -52,19 +41,12 @@ def programs(given: argparse.Namespace) -> Rows:
         found.append((sol.converged, sol.num_steps, *program.errors(np.asarray(sol.value))))
     converged, steps, objective, row = np.array(found).T
     solved = int((converged * (np.maximum(objective, row) <= TOL)).sum())
-    what = f"{len(found)} Netlib and Maros-Meszaros programs, `Auto` with the default test"
+    what = f"{len(found)} Netlib and Maros-Meszaros programs, by `Auto`"
     result = (
         f"{solved} solved; median {np.median(steps):g} steps; worst objective "
         f"{objective.max():.0e}, worst row {row.max():.0e}"
     )
-    return [cases.row(what, result, "all, to 1e-6", solved == len(found))]
-
-
-def first_call(given: argparse.Namespace) -> Rows:
-    run = lambda: float(subprocess.check_output([sys.executable, "-c", _FIRST_CALL]))
-    seconds = statistics.median(run() for _ in range(3))
-    what = "the first call: a nonlinear F of 10 variables with bounds, default test"
-    return [cases.row(what, f"{seconds:.1f} s", "3 s", seconds < 3)]
+    return [[what, result]]
 
 
 def choices(given: argparse.Namespace) -> Rows:
@@ -89,20 +71,19 @@ def choices(given: argparse.Namespace) -> Rows:
         ratios[name] = auto.seconds / best if auto.solved else np.inf
         print(name, picked, ratios[name], file=sys.stderr, flush=True)
     slow = [f"{name} {ratio:.1f}" for name, ratio in ratios.items() if ratio > 2]
-    what = f"`Auto` on the {len(ratios)} problems of [the suite](accelerated.md)"
+    what = f"`Auto` on the {len(ratios)} problems of the suite"
     result = f"{len(ratios) - len(slow)} within twice the time of our best solver"
     result += f"; not {', '.join(slow)}" * bool(slow)
-    return [cases.row(what, result, "nine in ten", len(slow) <= len(ratios) / 10)]
+    return [[what, result]]
 
 
 CASES = {
     "models": models,
     "programs": programs,
-    "qp": lambda _: cases.against(small_programs.quadratic(gradients=False)),
-    "gradients": lambda _: cases.against(small_programs.quadratic(gradients=True)),
-    "lcp": lambda _: cases.against(small_programs.complementarity()),
-    "large": lambda _: cases.against(small_programs.large()),
-    "first": first_call,
+    "qp": lambda _: small_programs.quadratic(gradients=False),
+    "gradients": lambda _: small_programs.quadratic(gradients=True),
+    "lcp": lambda _: small_programs.complementarity(),
+    "large": lambda _: small_programs.large(),
     "auto": choices,
 }
 

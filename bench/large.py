@@ -1,4 +1,4 @@
-"""Large sparse models with `Auto`, for docs/large.md. Each size of a model has its own process."""
+"""Large sparse models with `Auto`, for docs/benchmarks.md. Each size has its own process."""
 
 import argparse
 import json
@@ -22,7 +22,7 @@ from bench.programs import Program
 from graal_jax._solvers.interior import solver as interior
 
 SIZES = {"option": (2_000, 20_000, 200_000), "membrane": (2_500, 25_000, 250_000)}
-TITLES = {"option": "American put, on a line", "membrane": "obstacle, on a grid"}
+TITLES = {"option": "put, on a line", "membrane": "obstacle, on a grid"}
 
 
 def _twice(run: Any) -> tuple[float, float, Any]:
@@ -59,17 +59,21 @@ def sizes(given: argparse.Namespace) -> None:
         found = [json.loads(subprocess.check_output([*call, str(size)])) for size in each]
         ax.loglog(each, [x["time"] for x in found], "o-", label=TITLES[name])
         for size, x in zip(each, found, strict=True):
-            times = map(report.duration, (x["time"], x["first"]))
+            print(name, size, x, file=sys.stderr)
             errors = f"{x['error']:.0e}", f"{x['slope']:.0e}"
             rows.append(
-                [TITLES[name], f"{size:,}", x["steps"], *times, f"{x['memory']:,.0f}", *errors]
+                [
+                    TITLES[name],
+                    f"{size:,}",
+                    report.duration(x["time"]),
+                    f"{x['memory']:,.0f}",
+                    *errors,
+                ]
             )
     ax.set(xlabel="unknowns", ylabel="seconds for a solve")
     ax.legend()
-    header = "model", "unknowns", "steps", "time", "first call adds", "MB", "error", "of gradient"
-    report.publish(
-        "large.md", "sizes", f"{report.machine()}\n\n{report.table(header, rows)}", given.write
-    )
+    header = "model", "unknowns", "time", "MB", "error", "of gradient"
+    report.publish("sizes", f"{report.table(header, rows)}\n\n{report.machine()}", given.write)
     if given.write:
         figure.savefig(report.DOCS / "figures" / "large.png", dpi=100)
 
@@ -93,7 +97,7 @@ def _clarabel(p: Program) -> Any:
 
 
 def programs(given: argparse.Namespace) -> None:
-    ratios, firsts, solved, theirs = [], [], 0, 0
+    ratios, solved, theirs = [], 0, 0
     for path in sorted(given.programs.glob("*.npz")):
         p = Program.load(path, is_sparse=True)
         packed = p._replace(**{name: gj.sparse_matrix(getattr(p, name)) for name in "PAG"})
@@ -101,15 +105,14 @@ def programs(given: argparse.Namespace) -> None:
         solved += bool(sol.converged) and max(p.errors(np.asarray(sol.value))) <= TOL
         run, is_right = _clarabel(p)
         ratios.append(seconds / _twice(run)[0])
-        firsts.append(more)
         theirs += is_right
         print(
             path.stem, solved, sol.num_steps, seconds, ratios[-1], more, is_right, file=sys.stderr
         )
     ratio = f"{statistics.geometric_mean(ratios):.1f}, from {min(ratios):.1f} to {max(ratios):.1f}"
-    header = "QPs", "solved", "by Clarabel", "our time over Clarabel's", "median first call adds"
-    row = len(ratios), solved, theirs, ratio, report.duration(statistics.median(firsts))
-    report.publish("large.md", "programs", report.table(header, [row]), given.write)
+    header = "QPs", "solved", "by Clarabel", "our time over Clarabel's"
+    row = len(ratios), solved, theirs, ratio
+    report.publish("programs", report.table(header, [row]), given.write)
 
 
 def game(given: argparse.Namespace) -> None:
@@ -117,12 +120,12 @@ def game(given: argparse.Namespace) -> None:
     solve = lambda tol: model.solve(model.parameter, solver=gj.InteriorPoint(), tol=tol)
     for name, least in (("sparse", interior.SPARSE), ("dense", interior.LARGEST)):
         with mock.patch.object(interior, "SPARSE", least):
-            first = timed(lambda: solve(1e300))[0]
+            solve(1e300)  # compile
             seconds, sol = timed(lambda: solve(1e-8))
         assert sol.converged
-        rows.append([name, sol.num_steps, report.duration(seconds), report.duration(first)])
-    header = "three players, 200 steps", "steps", "time", "first call adds"
-    report.publish("large.md", "game", report.table(header, rows), given.write)
+        rows.append([name, sol.num_steps, report.duration(seconds)])
+    header = "three players, 200 steps", "steps", "time"
+    report.publish("game", report.table(header, rows), given.write)
 
 
 def main() -> None:
@@ -131,7 +134,7 @@ def main() -> None:
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--programs", type=Path, help="a folder of QPs, as in bench/programs.py")
     parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
-    parser.add_argument("--write", action="store_true", help="update docs/large.md")
+    parser.add_argument("--write", action="store_true", help="update docs/benchmarks.md")
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     if given.one:

@@ -11,7 +11,8 @@ from typing import Any
 
 import jax
 
-TOL = 1e-6
+from bench.report import TOL
+
 _ENOUGH_SECONDS = 20
 
 
@@ -20,7 +21,6 @@ class Entry:
     name: str
     run: Callable[[], Any]
     per: float = 1  # the time is divided by this, such as the number of steps
-    target: float | None = None  # for a peer: the speed-up over it that we aim for
     error: float | None = None
     first: float = 0
     times: list[float] = field(default_factory=list)
@@ -85,7 +85,7 @@ def race(
     work: str, ours: list[Entry], peers: Callable[[], list[Entry]], rounds: int = 5
 ) -> list[dict[str, Any]]:
     """One row for each of ours against each peer. Turns alternate, since machines drift."""
-    memory, others = peak_megabytes(), peers()  # before any peer has run
+    others = peers()
     for _ in range(rounds):
         for entry in ours + others:
             if sum(entry.times) < _ENOUGH_SECONDS:
@@ -97,12 +97,9 @@ def race(
             "solver": entry.name,
             "time": entry.time,
             "compile": max(entry.first - entry.time * entry.per, 0),
-            "memory": memory,
             "peer": peer.name,
             "peer_time": peer.time,
-            "peer_runs": len(peer.times),
             "peer_error": peer.error,
-            "target": peer.target,
         }
         for entry in ours
         for peer in others

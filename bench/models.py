@@ -1,4 +1,4 @@
-"""Models in .nl files beside PATH's outcomes, for docs/path.md.
+"""Models in .nl files beside PATH's outcomes, for docs/benchmarks.md.
 
 The folder has the files, and `index.csv` with the columns name, group and path (solved or failed).
 """
@@ -56,9 +56,7 @@ def outcomes(folder: Path, write: bool) -> None:
         )
         rows.append([text, f"{sum(solved)} of {len(models)}", theirs, time, programs])
     header = "models", "solved", "by PATH", "median time", "further programs"
-    report.publish(
-        "path.md", "outcomes", f"{report.machine()}\n\n{report.table(header, rows)}", write
-    )
+    report.publish("outcomes", f"{report.table(header, rows)}\n\n{report.machine()}", write)
 
 
 def _chain(size: int) -> str:
@@ -89,14 +87,14 @@ def costs(folder: Path, write: bool) -> None:
             seconds = timed(lambda path=path: gj.problems.from_nl(path))[0]
             text = f"`from_nl`, {size:,} variables in {path.stat().st_size / 1e6:.1f} MB"
             rows.append([text, report.duration(seconds)])
-    report.publish("path.md", "costs", report.table(("work", "time"), rows), write)
+    report.publish("commands", report.table(("work", "time"), rows), write)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.models", description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", choices=("outcomes", "costs"))
-    parser.add_argument("--write", action="store_true", help="update docs/path.md")
+    parser.add_argument("--write", action="store_true", help="update docs/benchmarks.md")
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", gj.ConvergenceWarning)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import graal_jax as gj
+from bench import report
 from bench.measure import TOL, checked, peak_megabytes, race, timed
 
-Rows = list[dict[str, Any]]
+Rows = list[list[str]]
 
 
 def _cheap(z: Any, d: Any, b: Any) -> Any:
@@ -35,7 +36,7 @@ def _bare(z: Any, d: Any, b: Any, steps: Any, tol: Any) -> Any:
     return k, z
 
 
-def bare_loop(n: int) -> Rows:
+def bare_loop(n: int) -> list[dict[str, Any]]:
     steps = int(np.clip(3e8 // n, 50, 200_000))
     # So ill-conditioned that neither loop comes to rest.
     d, b, z0 = jnp.geomspace(1e-9, 1, n), jnp.cos(jnp.arange(n)), jnp.zeros(n)
@@ -43,13 +44,7 @@ def bare_loop(n: int) -> Rows:
     solve = lambda: gj.solve(_cheap, z0, (d, b), max_steps=steps, **options).num_steps
     missed = lambda taken: abs(taken - steps)
     peers = lambda: [
-        checked(
-            "bare `while_loop`",
-            lambda: _bare(z0, d, b, steps, 0.0)[0],
-            missed,
-            per=steps,
-            target=1 / 1.1,
-        )
+        checked("bare `while_loop`", lambda: _bare(z0, d, b, steps, 0.0)[0], missed, per=steps)
     ]
     return race(
         f"cheap F, n={n:,}, one step", [checked("AGRAAL", solve, missed, per=steps)], peers, 7
@@ -61,28 +56,18 @@ def _median(run: Any, count: int) -> float:
     return statistics.median(timed(run)[0] for _ in range(count))
 
 
-def _fact(name: str, value: str, target: str, met: bool | None) -> dict[str, Any]:
-    return {"fact": name, "value": value, "target": target, "met": met}
-
-
 def calls() -> Rows:
-    d, z0, rows = jnp.ones(10), jnp.zeros(10), []
-    data = iter(jax.device_put(list(np.random.default_rng(0).normal(size=(4002, 10)))))
-    for solver in (gj.AGRAAL(), gj.Accelerated()):
-        call = lambda s=solver: gj.solve(_cheap, z0, (d, next(data)), solver=s, tol=TOL).value
-        seconds = _median(call, 2000)
-        name = f"a whole repeated call with new data, n=10, `{type(solver).__name__}`"
-        rows.append(_fact(name, f"{seconds * 1e3:.1f} ms", "2 ms", seconds < 2e-3))
-
+    d, z0 = jnp.ones(10), jnp.zeros(10)
+    data = iter(jax.device_put(list(np.random.default_rng(0).normal(size=(2001, 10)))))
+    by_args = _median(lambda: gj.solve(_cheap, z0, (d, next(data)), tol=TOL).value, 2000)
     rng = np.random.default_rng(1)
 
     def fresh() -> Any:
         b = rng.normal(size=10)
         return gj.solve(lambda z: d * z - b, z0, tol=TOL).value
 
-    seconds = _median(fresh, 500)
-    name = "the same with a new lambda over a new array, `AGRAAL`"
-    return [*rows, _fact(name, f"{seconds * 1e3:.1f} ms", "20 ms", seconds < 20e-3)]
+    times = "; ".join(map(report.duration, (by_args, _median(fresh, 500))))
+    return [["a later call outside `jit`, n=10: new `args`; a new lambda", times]]
 
 
 def batched_history() -> Rows:
@@ -94,31 +79,8 @@ def batched_history() -> Rows:
         run = jax.jit(jax.vmap(lambda b: solve(b).history.residual[:10]))
         return _median(lambda: run(b), 9)
 
-    name = "time of 64 solves under `vmap` with a history, `max_steps` 100,000 over 10,000"
-    return [_fact(name, f"{seconds(100_000) / seconds(10_000):.2f}", "", None)]
-
-
-def compile_times() -> Rows:
-    problems = {
-        "Cournot": gj.problems.random_cournot(0),
-        "balls": gj.problems.random_balls(0),
-        "nonmonotone": gj.problems.random_nonmonotone(0, 1000),
-        "logistic regression": gj.problems.logistic_regression(np.eye(500, 100), np.ones(500)),
-        "tomography": gj.problems.tomography(0),
-        "100 x 100 game (not in the paper)": gj.problems.matrix_game(np.eye(100)),
-    }
-    rows = []
-    for solver, limit in ((gj.AGRAAL(), 1), (gj.Accelerated(), 5)):
-        for name, problem in problems.items():
-
-            def build(problem: Any = problem, solver: Any = solver) -> None:
-                jax.clear_caches()
-                jax.jit(lambda p: p.solve(solver=solver, tol=TOL)).lower(problem).compile()
-
-            seconds = statistics.median(timed(build)[0] for _ in range(3))
-            label = f"trace and compile `{type(solver).__name__}`, {name}"
-            rows.append(_fact(label, f"{seconds:.2f} s", f"{limit} s", seconds < limit))
-    return rows
+    name = "a history under `vmap`, with ten times the `max_steps`"
+    return [[name, f"{seconds(100_000) / seconds(10_000):.1f} times as long"]]
 
 
 def bandwidth() -> Rows:
@@ -134,33 +96,8 @@ def bandwidth() -> Rows:
         lambda: problem.solve(tol=0, max_steps=steps, solver=gj.AGRAAL(init_step=1e-9)), 3
     )
     streamed = 2 * 8 * 5000**2 * (steps + 1) / seconds
-
-    def memory(size: int) -> int:
-        vector = jax.ShapeDtypeStruct((size,), float)
-        return solve.lower(vector, vector, vector).compile().memory_analysis().temp_size_in_bytes
-
-    growth = memory(n) / memory(n // 10)
-    return [
-        _fact(
-            "bandwidth of the machine: `z = d * z - b` in place, n=10^7",
-            f"{machine / 1e9:.0f} GB/s",
-            "",
-            None,
-        ),
-        _fact(
-            "useful bandwidth of a step with a cheap F, n=10^7",
-            f"{useful / 1e9:.0f} GB/s",
-            "",
-            None,
-        ),
-        _fact(
-            "useful bandwidth of a step with two 5000 x 5000 matrices",
-            f"{streamed / 1e9:.0f} GB/s",
-            "",
-            None,
-        ),
-        _fact("working memory at n=10^7 over that at n=10^6", f"{growth:.1f}", "10", growth < 10.5),
-    ]
+    name = "GB/s of the machine; of a step with a cheap F; with two dense matrices"
+    return [[name, "; ".join(f"{x / 1e9:.0f}" for x in (machine, useful, streamed))]]
 
 
 def batch_memory() -> Rows:
@@ -169,52 +106,28 @@ def batch_memory() -> Rows:
     assert solve(keys).converged.all()
     peak = peak_megabytes()
     assert jax.vmap(solve.__wrapped__)(keys).converged.all()
-    name = "peak memory of the process, 100 ball instances from keys"
-    return [
-        _fact(f"{name}, `gj.batch`", f"{peak:.0f} MB", "1000 MB", peak < 1000),
-        _fact(f"{name}, `jax.vmap`", f"{peak_megabytes():.0f} MB", "", None),
-    ]
+    name = "peak MB for 100 ball instances from keys: `gj.batch`; `jax.vmap`"
+    return [[name, f"{peak:,.0f}; {peak_megabytes():,.0f}"]]
 
 
 def gradient_cost() -> Rows:
-    rows = []
-    for scenario in "ab":
-        problem = gj.problems.random_cournot(0, 1000, scenario)
-        c, *rest = problem.args
+    problem = gj.problems.random_cournot(0, 1000, "a")
+    c, *rest = problem.args
 
-        def loss(c: Any, rest: Any, problem: Any = problem, **options: Any) -> Any:
-            return jnp.sum(problem.solve(args=(c, *rest), **{"tol": TOL} | options).value ** 2)
+    def loss(c: Any, rest: Any, **options: Any) -> Any:
+        return jnp.sum(problem.solve(args=(c, *rest), **{"tol": TOL} | options).value ** 2)
 
-        value, gradient = jax.jit(loss), jax.jit(jax.grad(loss))
-        pairs = [
-            (timed(lambda f=f, c=c, rest=rest: f(c, rest))[0])
-            for _ in range(10)
-            for f in (value, gradient)
-        ]
-        ratio = statistics.median(pairs[3::2]) / statistics.median(pairs[2::2])
-        dc = np.random.default_rng(0).normal(size=1000)
-        up, down = (
-            loss(c + h * dc, rest, solver=gj.Accelerated(), tol=1e-12) for h in (1e-5, -1e-5)
-        )
-        miss = abs(float(gradient(c, rest) @ dc / ((up - down) / 2e-5)) - 1)
-        name = f"gradient in the 1000 costs of Cournot ({scenario})"
-        rows.append(
-            _fact(f"{name}, time over that of the `AGRAAL` solve", f"{ratio:.2f}", "3", ratio <= 3)
-        )
-        rows.append(
-            _fact(
-                f"{name}, relative difference from finite differences",
-                f"{miss:.0e}",
-                "1e-06",
-                miss <= 1e-6,
-            )
-        )
-    return rows
+    value, gradient = jax.jit(loss), jax.jit(jax.grad(loss))
+    pairs = [timed(lambda f=f: f(c, rest))[0] for _ in range(10) for f in (value, gradient)]
+    ratio = statistics.median(pairs[3::2]) / statistics.median(pairs[2::2])
+    dc = np.random.default_rng(0).normal(size=1000)
+    up, down = (loss(c + h * dc, rest, solver=gj.Accelerated(), tol=1e-12) for h in (1e-5, -1e-5))
+    assert abs(gradient(c, rest) @ dc / ((up - down) / 2e-5) - 1) <= TOL
+    return [["Cournot (a) with its gradient in 1,000 costs", f"{ratio:.1f} times the solve"]]
 
 
 def gradient_memory() -> Rows:
     F = lambda z, c: 3 * z - jnp.roll(z, 1) + z**3 - c
     loss = lambda c: jnp.sum(gj.complementarity(F, jnp.zeros_like(c), (c,)).value ** 2)
     assert jnp.isfinite(jax.jit(jax.grad(loss))(jnp.sin(jnp.arange(1e6)))).all()
-    peak, name = peak_megabytes(), "peak memory of the process, gradient through 10^6 variables"
-    return [_fact(name, f"{peak:.0f} MB", "2000 MB", peak < 2000)]
+    return [["peak MB for a gradient through 10^6 unknowns", f"{peak_megabytes():,.0f}"]]

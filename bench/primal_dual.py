@@ -1,4 +1,4 @@
-"""`PrimalDual`, for the table of docs/primal-dual.md."""
+"""`PrimalDual`, for the table of docs/benchmarks.md."""
 
 import argparse
 import itertools
@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import graal_jax as gj
-from bench import cases, in_numpy, report, saddle_peers
+from bench import cases, in_numpy, saddle_peers
 from bench import saddle_problems as problems
 from bench.cases import Rows
-from bench.measure import TOL, peak_megabytes, race, timed, tuned
+from bench.measure import TOL, race, timed, tuned
 from bench.programs import Program
 
 SOLVER = gj.PrimalDual()
@@ -51,9 +51,8 @@ def _gap(A: np.ndarray, z: Any) -> float:
 def games(given: argparse.Namespace) -> Rows:
     count = lambda A: _count(gj.problems.matrix_game(A).solve, lambda sol: _gap(A, sol.value))
     counts = list(map(count, _gaussian(100)))
-    met = bool(np.median(counts) < 2000 and max(counts) < 6000)
     what = "100 Gaussian games of 100 x 100, evaluations to gap 1e-6"
-    return [cases.row(what, _spread(counts), "2,000 and 6,000", met)]
+    return [[what, _spread(counts)]]
 
 
 def methods(given: argparse.Namespace) -> Rows:
@@ -61,18 +60,10 @@ def methods(given: argparse.Namespace) -> Rows:
         points = itertools.islice(saddle_peers.golden_ratio(A, *options), 30_000)
         return next((k for k, z in enumerate(points, 1) if _gap(A, z) <= TOL), np.inf)
 
-    names = {
-        (False, False): "GRPDA",
-        (True, False): "GRPDA with its line search",
-        (True, True): "GRPDA with line search and restarts",
-    }
-    return [
-        cases.row(
-            f"the first 20 of those by {name}, up to 30,000",
-            _spread([count(A, *options) for A in _gaussian(20)]),
-        )
-        for options, name in names.items()
-    ]
+    ways = (False, False), (True, False), (True, True)
+    medians = (np.median([count(A, *options) for A in _gaussian(20)]) for options in ways)
+    texts = (f"{x:,.0f}" if np.isfinite(x) else "over 30,000" for x in medians)
+    return [["20 of those by GRPDA; with line search; and restarts", "median " + "; ".join(texts)]]
 
 
 def _by_mpax(program: Program) -> tuple[float, float]:
@@ -105,8 +96,7 @@ def programs(given: argparse.Namespace) -> Rows:
         f"{means[1]:,.0f} iterations, and {(errors <= TOL).sum()} of those pass our check"
     )
     what = f"{len(found)} Netlib LPs to relative KKT error 1e-6; geometric mean, up to {_MOST:,}"
-    met = bool(solved[0] >= solved[1] and means[0] <= means[1])
-    return [cases.row(what, result, "as many, in no more", met)]
+    return [[what, result]]
 
 
 def poker(given: argparse.Namespace) -> Rows:
@@ -120,9 +110,7 @@ def poker(given: argparse.Namespace) -> Rows:
         f"{count:,.0f} evaluations. CFR+ reaches 1e-4 in {reached[1e-4]:,} iterations, and is at "
         f"{last:.0e} after {turn:,}"
     )
-    return [
-        cases.row("Leduc poker as an LP, to exploitability 1e-6", result, "50,000", count < 5e4)
-    ]
+    return [["Leduc poker as an LP, to exploitability 1e-6", result]]
 
 
 def denoising(given: argparse.Namespace) -> Rows:
@@ -137,15 +125,15 @@ def denoising(given: argparse.Namespace) -> Rows:
     ours = tuned("PrimalDual", run(SOLVER), error, ladder(300))
     image = lambda n: [denoise_tv_chambolle(noisy, problems.TV_WEIGHT, eps=0, max_num_iter=n)]
     peers = lambda: [
-        tuned("`AGRAAL`", run(gj.AGRAAL()), error, ladder(1600), target=3),
+        tuned("`AGRAAL`", run(gj.AGRAAL()), error, ladder(1600)),
         tuned("scikit-image", image, error, ladder(1000)),
     ]
     work = "total variation, 512 x 512, cost within 0.01%"
-    return cases.against(race(work, [ours], peers, rounds=2))
+    return race(work, [ours], peers, rounds=2)
 
 
-def _growth(n: int) -> tuple[float, float, float]:
-    """In a process of its own: seconds for a step, the program's bytes, and the peak in MB."""
+def _growth(n: int) -> tuple[float, float]:
+    """In a process of its own: seconds for a step, and the program's bytes."""
     jax.config.update("jax_enable_x64", True)
     *data, bounds = jax.device_put(problems.sparse_program(n))
     solve = lambda data, k: problems.solve_linear(*data, bounds, solver=SOLVER, tol=0, max_steps=k)
@@ -153,7 +141,7 @@ def _growth(n: int) -> tuple[float, float, float]:
     seconds = [min(timed(lambda k=k: program(data, k))[0] for _ in range(2)) for k in (20, 220)]
     memory = program.memory_analysis()
     held = memory.argument_size_in_bytes + memory.temp_size_in_bytes
-    return (seconds[1] - seconds[0]) / 200, held, peak_megabytes()
+    return (seconds[1] - seconds[0]) / 200, held
 
 
 def growth(given: argparse.Namespace) -> Rows:
@@ -161,14 +149,9 @@ def growth(given: argparse.Namespace) -> Rows:
     run = lambda n: json.loads(subprocess.check_output([sys.executable, "-c", script.format(n)]))
     small, large = run(10**5), run(10**6)
     time, memory = large[0] / small[0], large[1] / small[1]
-    result = (
-        f"a step takes {report.duration(large[0])}, {time:.1f} times as long; the program holds "
-        f"{large[1] / 1e6:,.0f} MB, {memory:.1f} times as much; the process peaks "
-        f"at {large[2]:,.0f} MB"
-    )
-    met = max(time, memory) <= 15 and large[2] < 2000
+    result = f"a step takes {time:.0f} times as long, and {memory:.0f} times the memory"
     what = "a sparse LP with 10^6 variables, beside one with 10^5"
-    return [cases.row(what, result, "about 10 times, and 2,000 MB", met)]
+    return [[what, result]]
 
 
 CASES = {fn.__name__: fn for fn in (games, methods, programs, poker, denoising, growth)}

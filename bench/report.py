@@ -1,13 +1,16 @@
 """Markdown tables, and the places in the manual where they go."""
 
+import itertools
 import os
 import platform
 import re
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 DOCS = Path(__file__).parent.parent / "docs"
+TOL = 1e-6
 
 
 def table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
@@ -32,17 +35,31 @@ def machine() -> str:
 
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = model[1] if model else platform.machine()
     return (
-        f"Measured on the `{jax.default_backend()}` backend, {os.cpu_count()} cores of "
-        f"{model[1] if model else platform.machine()}, Python {platform.python_version()}, "
-        f"JAX {jax.__version__}, float64."
+        f"*{jax.default_backend()}, {os.cpu_count()} cores of {processor}, JAX {jax.__version__}*"
     )
 
 
-def publish(page: str, name: str, text: str, write: bool) -> None:
-    """Print `text`, and with `write` put it between the page's markers for `name`."""
+def publish(name: str, text: str, write: bool) -> None:
+    """Print `text`, and with `write` put it between the markers for `name` in the manual."""
     print(text, end="\n\n", flush=True)
     if write:
-        start, end = f"<!-- {name} -->", f"<!-- end {name} -->"
-        before, rest = (DOCS / page).read_text().split(start)
-        (DOCS / page).write_text(f"{before}{start}\n\n{text}\n\n{end}{rest.split(end)[1]}")
+        page, start, end = DOCS / "benchmarks.md", f"<!-- {name} -->", f"<!-- end {name} -->"
+        before, rest = page.read_text().split(start)
+        page.write_text(f"{before}{start}\n\n{text}\n\n{end}{rest.split(end)[1]}")
+
+
+def races(found: list[dict[str, Any]]) -> str:
+    """A row for each work and each of ours, from the results of `measure.race`."""
+
+    def versus(race: dict[str, Any]) -> str:
+        stops = f" (stops at {race['peer_error']:.0e})" * (not race["peer_error"] <= TOL)
+        return f"{race['peer']} **{number(race['peer_time'] / race['time'])}**{stops}"
+
+    rows = []
+    for (work, solver), group in itertools.groupby(found, lambda x: (x["work"], x["solver"])):
+        each = list(group)
+        print(work, solver, f"compiles in {each[0]['compile']:.1f} s", file=sys.stderr)
+        rows.append([work, f"`{solver}`", duration(each[0]["time"]), "; ".join(map(versus, each))])
+    return table(("work", "ours", "time", "times faster than"), rows)

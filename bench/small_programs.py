@@ -54,7 +54,7 @@ def _clarabel(programs: Any, tol: float, updates: bool) -> np.ndarray:
 
 def _with_clarabel(programs: Any, error: Any) -> Entry:
     run = lambda updates: lambda tol: _clarabel(programs, tol, updates)
-    return fastest(tuned("Clarabel", run(x), error, _LADDER[2:], target=5) for x in (False, True))
+    return fastest(tuned("Clarabel", run(x), error, _LADDER[2:]) for x in (False, True))
 
 
 def _for_clarabel(P: Any, q: Any, A: Any, b: Any, equalities: int) -> Any:
@@ -108,9 +108,7 @@ def quadratic(gradients: bool) -> Rows:
                     one = lambda *p: qpax.solve_qp(*p, **options)[0]
                 return jax.vmap(wrap(one))(*data)
 
-            return tuned(
-                "qpax under `vmap`", lambda tol: run(tol, *on_device), error, _LADDER[1:5], target=1
-            )
+            return tuned("qpax under `vmap`", lambda tol: run(tol, *on_device), error, _LADDER[1:5])
 
         found = [fastest(map(with_qpax, "ei"))]
         if not gradients:
@@ -155,6 +153,6 @@ def large(n: int = 2000) -> Rows:
     def peers() -> list[Entry]:
         steps, lu = int(_solve_lcp(M, q).num_steps), jax.jit(jax.lax.linalg.lu)
         run = lambda: [jax.block_until_ready(lu(M))[1] for _ in range(steps)]
-        return [checked(f"its {steps} LU factorisations", run, lambda _: 0, target=0.5)]
+        return [checked(f"its {steps} LU factorisations", run, lambda _: 0)]
 
     return race(f"one dense LCP of {n:,} variables", [ours], peers)

@@ -1,4 +1,4 @@
-"""`Accelerated` against aGRAAL and the baselines, for docs/accelerated.md."""
+"""`Accelerated` against aGRAAL and the baselines, for docs/benchmarks.md."""
 
 import argparse
 import math
@@ -87,43 +87,41 @@ def profile(results: dict[str, dict[str, Run]]) -> Figure:
 
 def tabulate(results: dict[str, dict[str, Run]]) -> str:
     evals = lambda run: f"{run.evals:,}" if run.solved else f">{run.evals:,}"
-    rows, gains = [], []
-    for name, runs in results.items():
-        fast, plain, *others = runs.values()
-        gains.append((plain.evals / fast.evals, plain.seconds / fast.seconds))
-        best = min(others, key=lambda run: (not run.solved, run.evals))
-        times = (report.duration(run.seconds) for run in (fast, plain))
-        baseline = evals(best) if best.solved else "none"
-        rows.append(
-            [name, evals(fast), evals(plain), baseline, *times, *map(report.number, gains[-1])]
-        )
-    means = (f"**{report.number(statistics.geometric_mean(x))}**" for x in zip(*gains, strict=True))
-    header = (
-        *("problem", "`Accelerated`", "`AGRAAL`", "best baseline"),
-        *("`Accelerated` time", "`AGRAAL` time", "times fewer", "times faster"),
-    )
-    return report.table(header, [*rows, ["geometric mean", *[""] * 5, *means]])
+    rows = [
+        [name, *map(evals, runs.values()), *(report.duration(x.seconds) for x in runs.values())]
+        for name, runs in results.items()
+    ]
+    solvers = list(next(iter(results.values())))
+    return report.table(("evaluations, and then times", *solvers, *solvers), rows)
+
+
+def summary(results: dict[str, dict[str, Run]]) -> str:
+    rows = []
+    for field, label in (("evals", "evaluations"), ("seconds", "time")):
+        gain = lambda runs, x=field: getattr(runs["AGRAAL"], x) / getattr(runs["Accelerated"], x)
+        gains = {name: gain(runs) for name, runs in results.items()}
+        least = sorted(gains, key=gains.__getitem__)
+        least = least[: max(sum(x < 1 for x in gains.values()), 1)]
+        losses = ", ".join(f"{name} {report.number(gains[name])}" for name in least)
+        rows.append([label, report.number(statistics.geometric_mean(gains.values())), losses])
+    return report.table(("`AGRAAL`'s over ours", "geometric mean", "least, with every loss"), rows)
 
 
 def spread() -> str:
     """Evaluations over many seeds, where one instance says little."""
-    makers = suite_problems.problems(None)
-    rows = []
-    for name, limit in (("cournot_a", 1000), ("cournot_b", 1000), ("gaussian_game", 5000)):
+    makers, rows = suite_problems.problems(None), []
+    for name in ("cournot_a", "cournot_b", "gaussian_game"):
         sols = [makers[name](seed).solve(solver=gj.Accelerated(), tol=TOL) for seed in range(100)]
         assert all(sol.converged for sol in sols)
         evals = np.array([sol.num_evals for sol in sols])
-        cells = (np.median(evals), evals[:10].max(), evals.max())
-        rows.append(
-            [name, *(f"{x:,.0f}" for x in cells), f"{(evals <= limit).sum()} within {limit:,}"]
-        )
-    return report.table(("problem", "median", "worst of seeds 0 to 9", "worst", "target"), rows)
+        rows.append([name, *(f"{x:,.0f}" for x in (np.median(evals), evals.max()))])
+    return report.table(("evaluations over 100 seeds", "median", "worst"), rows)
 
 
 def arguments(description: str | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--data", type=Path, help="a folder with a9a and ijcnn1.bz2")
-    parser.add_argument("--write", action="store_true", help="update docs/accelerated.md")
+    parser.add_argument("--write", action="store_true", help="update docs/benchmarks.md")
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", gj.ConvergenceWarning)
     return parser.parse_args()
@@ -134,10 +132,10 @@ def main() -> None:
     for name, make in suite_problems.problems(given.data).items():
         results[name] = contest(make(0))
         print(name, results[name], file=sys.stderr, flush=True)
+    print(tabulate(results), end="\n\n")
     report.publish(
-        "accelerated.md", "suite", f"{report.machine()}\n\n{tabulate(results)}", given.write
+        "suite", "\n\n".join([summary(results), spread(), report.machine()]), given.write
     )
-    report.publish("accelerated.md", "seeds", spread(), given.write)
     folder = report.DOCS / "figures" if given.write else Path("results")
     folder.mkdir(exist_ok=True)
     profile(results).savefig(folder / "profile.png", dpi=100)

@@ -1,4 +1,4 @@
-"""`graal-jax traffic` beside AequilibraE, for the table of docs/traffic.md."""
+"""`graal-jax traffic` beside AequilibraE, for the table of docs/benchmarks.md."""
 
 import argparse
 import os
@@ -23,12 +23,13 @@ NETWORKS = {
     "Barcelona": (0, 0, 1265654.92203176),
     "ChicagoSketch": (0.02, 0.04, 17313018.7387477),
 }
-_TARGETS = {1e-6: 1, 1e-8: 10}
+_GAPS = (1e-6, 1e-8)
 _PATIENCE = 15  # times our time to 1e-8, after which the peer is stopped
 
 
 class Run(NamedTuple):
     seconds: float
+    processor_seconds: float
     megabytes: float
 
 
@@ -38,7 +39,7 @@ def _run(*command: Any) -> Run:
     process = subprocess.Popen(list(map(str, command)), env=os.environ | settings, **quiet)
     _, status, usage = os.wait4(process.pid, 0)
     assert status == 0, command
-    return Run(time.perf_counter() - began, usage.ru_maxrss / 1e3)
+    return Run(time.perf_counter() - began, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e3)
 
 
 class Case:
@@ -93,11 +94,11 @@ class Case:
             n: self.peer(python, 0, 10, n)[1]["seconds"] / 10 for n in {1, os.cpu_count() or 1}
         }
         cores = min(paces, key=paces.__getitem__)
-        seconds, out = self.peer(python, min(_TARGETS), int(allowed / paces[cores]), cores)
+        seconds, out = self.peer(python, min(_GAPS), int(allowed / paces[cores]), cores)
         gaps, pace = out["gaps"], out["seconds"] / len(out["gaps"])
         spared = lambda gap: len(gaps) - 1 - np.argmax(gaps <= gap) if min(gaps) <= gap else 0
         return (
-            {gap: seconds - pace * spared(gap) for gap in _TARGETS},
+            {gap: seconds - pace * spared(gap) for gap in _GAPS},
             min(gaps),
             self.gap(out["flows"]),
         )
@@ -107,50 +108,25 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.traffic", description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="a folder with traffic/*.tntp")
     parser.add_argument("--peer", metavar="PYTHON", required=True, help="one with aequilibrae")
-    parser.add_argument("--write", action="store_true", help="update docs/traffic.md")
+    parser.add_argument("--write", action="store_true", help="update docs/benchmarks.md")
     given = parser.parse_args()
-    accuracy, speed, totals = [], [], {gap: np.zeros(3) for gap in _TARGETS}
-
-    def versus(ours: float, theirs: float, is_short: float) -> str:
-        over = "over " * bool(is_short)
-        return (
-            f"{ours:.1f} s against {over}{theirs:.1f} s: {over}**{report.number(theirs / ours)}**"
-        )
-
+    rows = []
     for name in NETWORKS:
         with tempfile.TemporaryDirectory() as scratch:
             case = Case(name, given.data, Path(scratch))
             run, flows = case.ours(1e-10)
             _, _, best, costs = np.loadtxt(case.path("flow"), skiprows=1).T
             objective = case.objective or best @ case.costs(best, mean=True)
-            errors = (
-                abs(case.costs(flows) - costs).max(),
-                abs(flows @ case.costs(flows, True) / objective - 1),
-            )
-            accuracy.append(
-                [name, f"{run.seconds:.1f}", f"{run.megabytes:,.0f}", *(f"{x:.0e}" for x in errors)]
-            )
-            ours = {gap: case.ours(gap)[0].seconds for gap in _TARGETS}
-            theirs, least, last = case.peer_times(given.peer, _PATIENCE * ours[min(_TARGETS)])
-        races = {gap: (ours[gap], theirs[gap], least > gap) for gap in _TARGETS}
-        speed.append([name, *(versus(*race) for race in races.values()), f"{last:.0e}"])
-        totals = {gap: totals[gap] + races[gap] for gap in _TARGETS}
-        print(*accuracy[-1], *speed[-1], least, file=sys.stderr, flush=True)
-    verdict = lambda gap: (
-        "met" if totals[gap][1] >= _TARGETS[gap] * totals[gap][0] else "**missed**"
-    )
-    speed.append(["all four", *(versus(*total) for total in totals.values()), ""])
-    speed.append(["target", *(f"{wanted}: {verdict(gap)}" for gap, wanted in _TARGETS.items()), ""])
-    first = (
-        "to gap 1e-10",
-        "seconds",
-        "peak MB",
-        "worst link's cost is off by",
-        "objective, relative",
-    )
-    second = ("times faster than AequilibraE", "to gap 1e-6", "to gap 1e-8", "its last gap")
-    tables = report.machine(), report.table(first, accuracy), report.table(second, speed)
-    report.publish("traffic.md", "results", "\n\n".join(tables), given.write)
+            assert abs(flows @ case.costs(flows, mean=True) / objective - 1) < 1e-10
+            error = abs(case.costs(flows) - costs).max()
+            ours = {gap: case.ours(gap)[0].seconds for gap in _GAPS}
+            theirs, least, last = case.peer_times(given.peer, _PATIENCE * ours[min(_GAPS)])
+        ratios = ("over " * bool(least > x) + report.number(theirs[x] / ours[x]) for x in _GAPS)
+        rows.append([name, f"{run.seconds:.1f}", f"{error:.0e}", *ratios, f"{last:.0e}"])
+        print(*rows[-1], run, file=sys.stderr, flush=True)
+    header = "network", "seconds to 1e-10", "worst cost error", "times faster to 1e-6", "to 1e-8"
+    table = report.table((*header, "its last gap"), rows)
+    report.publish("traffic", f"{table}\n\n{report.machine()}", given.write)
 
 
 if __name__ == "__main__":

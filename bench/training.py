@@ -1,4 +1,4 @@
-"""`stochastic_agraal` beside optax's optimizers, for docs/optax.md."""
+"""`stochastic_agraal` beside optax's optimizers, for docs/benchmarks.md."""
 
 import argparse
 import functools
@@ -124,7 +124,7 @@ def errors(write: bool) -> None:
     folder.mkdir(exist_ok=True)
     figure.savefig(folder / "training.png", dpi=90)
     header = ("problem", "start", "ours", "Adam at 1e-3", *UNTUNED, "best peer", "ours over that")
-    report.publish("optax.md", "errors", report.table(header, rows), write)
+    report.publish("errors", report.table(header, rows), write)
 
 
 def _with_constants(problem: Problem, factors: dict[str, Any]) -> jax.Array:
@@ -154,7 +154,7 @@ def cliffs(write: bool) -> None:
             print(name, more, longer, worst, found.max(), file=sys.stderr, flush=True)
             start = float(problem.error(problem.start))
             rows[-1].append(f"{_error(found[0], start)}; {_error(found.max(), start)}")
-    report.publish("optax.md", "cliffs", report.table(("problem", *settings), rows), write)
+    report.publish("cliffs", report.table(("problem", *settings), rows), write)
 
 
 def _update_times(donates: bool, rounds: int = 9) -> list[float]:
@@ -182,15 +182,15 @@ def speed(write: bool) -> None:
         mine, adam = _update_times(donates)
         rows.append([name, report.duration(mine), report.duration(adam), f"{mine / adam:.1f}"])
     table = report.table(("10 million parameters", "ours", "Adam", "times slower"), rows)
-    text = f"{report.machine().replace('float64', 'float32')}\n\n{table}"
-    report.publish("optax.md", "speed", text, write)
+    text = f"{table}\n\n{report.machine()}"
+    report.publish("speed", text, write)
 
 
 def main() -> None:
     parts = {part.__name__: part for part in (errors, cliffs, speed)}
     parser = argparse.ArgumentParser(prog="python -m bench.training", description=__doc__)
     parser.add_argument("only", nargs="*", help=f"some of {', '.join(parts)}")
-    parser.add_argument("--write", action="store_true", help="update docs/optax.md")
+    parser.add_argument("--write", action="store_true", help="update docs/benchmarks.md")
     given = parser.parse_args()
     if unknown := set(given.only) - set(parts):
         parser.error(f"there is no part {unknown.pop()}")

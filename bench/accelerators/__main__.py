@@ -1,4 +1,11 @@
-"""Compile for an H100 and a TPU v5e, and print the tables of docs/accelerators.md."""
+"""Compile for an H100 and a TPU v5e, and print what a step of each solver costs there.
+
+The tables are for one step in float32, with the default test; the memory is for the whole program.
+Of a branch the dearest side counts. Of a loop that depends on the data only the decision counts,
+and most of the work of `InteriorPoint` is in such loops. The time is the data read in a step over
+the device's memory bandwidth. It is a bound and not a measurement, and data that fits the device's
+cache can beat it. The H100's figures are OpenXLA's.
+"""
 
 import argparse
 import json
@@ -22,7 +29,7 @@ def _row(target: str, found: dict[str, Any]) -> list[Any]:
 
 
 def _findings(target: str, python: str, few: bool) -> tuple[str, list[str]]:
-    """The text for the manual, and the programs that break a rule."""
+    """The report, and the programs that break a rule."""
     run = lambda *arguments: targets.run_isolated(python, *arguments)
     ask = lambda job: json.loads(run("-m", "bench.accelerators.worker", target, job))
     version = run("-c", "import jaxlib; print(jaxlib.__version__)").strip()
@@ -42,15 +49,13 @@ def main() -> None:
     parser.add_argument("--gpu", metavar="PYTHON", help="of an environment with jax[cuda13], optax")
     parser.add_argument("--tpu", metavar="PYTHON", help="of an environment with jax[tpu], optax")
     parser.add_argument("--few", action="store_true", help="only check that a few programs compile")
-    parser.add_argument("--write", action="store_true", help="update docs/accelerators.md")
     given = parser.parse_args()
     chosen = [target for target in targets.NAMES if getattr(given, target)]
     if not chosen:
         parser.error("give --gpu, --tpu or both")
     with ThreadPoolExecutor() as pool:
         found = list(pool.map(lambda x: _findings(x, getattr(given, x), given.few), chosen))
-    for target, (text, _) in zip(chosen, found, strict=True):
-        report.publish("accelerators.md", target, text, given.write and not given.few)
+    print(*(text for text, _ in found), sep="\n\n")
     if faults := [fault for _, some in found for fault in some]:
         raise SystemExit("\n".join(faults))
 
