@@ -2,28 +2,35 @@ site_name: graal-jax
 theme: readthedocs
 strict: true
 nav:
-  - index.md
-  - choosing.md
-  - tolerances.md
-  - differentiation.md
-  - large.md
-  - path.md
-  - models.md
-  - batching.md
-  - accelerators.md
-  - optax.md
-  - long-runs.md
-  - troubleshooting.md
-  - migrating.md
-  - command-line.md
-  - traffic.md
-  - accelerated.md
-  - interior.md
-  - primal-dual.md
-  - paper.md
-  - speed.md
-  - api.md
-  - architecture.md
+  - Solve:
+      - index.md
+      - choosing.md
+      - batching.md
+      - optax.md
+      - differentiation.md
+      - models.md
+  - Scale up:
+      - large.md
+      - long-runs.md
+      - accelerators.md
+  - Use what you have:
+      - path.md
+      - traffic.md
+      - command-line.md
+      - migrating.md
+  - Understand a result:
+      - tolerances.md
+      - troubleshooting.md
+  - Solvers:
+      - agraal.md
+      - accelerated.md
+      - interior.md
+      - primal-dual.md
+  - Reference:
+      - api.md
+      - benchmarks.md
+      - paper.md
+      - architecture.md
 plugins:
   - search
   - mkdocstrings:

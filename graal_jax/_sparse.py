@@ -231,7 +231,8 @@ def sparse_matrix(A: Any, *, capacity: int | None = None) -> SparseMatrix:
 
     Build it once, outside `jit`, and pass it through `args`. It stores the matrix twice, by rows
     and by columns, and `jax.grad` through `A @ x` uses the second copy. To differentiate with
-    respect to the entries, build it from a `BCOO` whose data is traced.
+    respect to the entries, build it from a `BCOO` whose data is traced. That gradient takes
+    the columns of X in `A @ X` in blocks, so it needs no more memory than its operands.
 
     Args:
         A: A SciPy sparse matrix or array, or a JAX `BCOO` or `BCSR`.

@@ -67,7 +67,9 @@ def solve(
     Args:
         F: The operator, called as `F(z, *args)`. It returns the structure and shapes of z.
         z0: The start: any pytree of arrays, or a module. Its dtypes are those of the solve.
-        args: A tuple of data for F.
+        args: A tuple of data for F. Arrays and floats are traced, and all else arrives untouched.
+            If F cannot take that, it is tried with the integers traced too, and then with only
+            JAX's arrays and floating-point arrays traced.
         prox: `prox(v, step)`, the prox of `step * g`. `None` means g = 0.
         solver: The method.
         tol: A bound on the residual `|z - prox(z - F(z), 1)|`. Zero runs all `max_steps`, unless

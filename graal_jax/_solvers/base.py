@@ -121,6 +121,8 @@ class SolverState(Node):
 class Solver(Node):
     """A method as an immutable pytree, for `solve` or for a loop of your own."""
 
+    # A new one needs `_init` and `_step`, or `FixedStep` and `_advance`. The rest is optional.
+
     _differentiates: ClassVar[bool] = False  # whether `_for` may take the derivative of F
     _bounds_residual: ClassVar[bool] = False  # whether it has `_bound`
 

@@ -26,7 +26,10 @@ def stochastic_agraal(
 
     It takes the steps of the golden ratio algorithm, `z = prox(z_bar - step * g, step)`. Each
     entry's step is an estimate of the distance to the solution, over the root of the sum of the
-    squared changes in that entry's gradient. Its convergence is measured, not proved.
+    squared changes in that entry's gradient. A gradient is cut to three times the longest
+    recent one. The bound on the distance holds for a convex loss or a convex-concave game, in a
+    fixed metric. Convergence is measured, not proved. In half precision, what rounding takes from
+    one update is given back in the next ones.
 
     Args:
         prox: The prox of a convex regulariser or constraint on the parameters.

@@ -198,6 +198,13 @@ def read_network(
     """The links of a TNTP network file, in its order. A header may name the columns.
 
     The weights default to the file's `<TOLL FACTOR>` and `<DISTANCE FACTOR>`, and else to zero.
+    A free flow time of `inf` closes its link. `link_type` holds whole numbers if the file has only
+    those, strings otherwise, and zeros if it has none.
+
+    Among the other names of columns are `from` and `to`, `tail` and `head`, `cap`, `distance`,
+    `fftt` or `time`, `alpha` and `beta`, `fee` and `type`. Spaces, underscores and units in a name
+    do not matter. `speed` is not used. `toll` may be absent, and so may `length` if all other names
+    are known.
     """
     file, ends, numbers, labels, width = _File(path), [], [], [], 0
     for number, count, row in _rows(file, _columns.LINKS):
@@ -287,7 +294,10 @@ def read_demand(path: str | os.PathLike[str]) -> Demand:
 
 
 def read_nodes(path: str | os.PathLike[str]) -> dict[int, tuple[float, float]]:
-    """The position `(x, y)` of each node in a TNTP node file."""
+    """The position `(x, y)` of each node in a TNTP node file.
+
+    A header may name the columns `node` or `id`, `x` or `longitude`, and `y` or `latitude`.
+    """
     file, positions = _File(path), {}
     for number, _, row in _rows(file, _columns.NODES):
         with file.at(number):

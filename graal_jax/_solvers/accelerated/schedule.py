@@ -3,6 +3,13 @@
 Stretches of aGRAAL steps alternate with trials. A stretch doubles when a trial fails and shrinks
 when one succeeds, so little is spent on what does not work. Only `_disturb` changes the base run,
 and each time it spends credit, which only a halving of the residual renews.
+
+That keeps aGRAAL's guarantee. Each evaluation is at `z = prox(w)`, which yields an element r of
+`F(z) + dg(z)`, whose norm bounds the residual. If the credit is renewed infinitely often, `|r|`
+tends to zero along the reported points. If not, the base run is changed finitely often, and without
+credit there are no trials. A trial that never ended would have to go on cutting `|r|` by a fixed
+factor. Otherwise what remains is Algorithm 2 in a fixed metric, which converges for a monotone,
+locally Lipschitz F. Either way, in exact arithmetic, every positive tolerance is met.
 """
 
 import jax
