@@ -15,7 +15,7 @@ import scipy.sparse.linalg
 
 import graal_jax as gj
 from graal_jax._solvers.interior import sparse
-from graal_jax._sparsity import factors
+from graal_jax._sparsity import factors, superlu
 
 N = 1500
 x = np.linspace(0, 1, N + 2)[1:-1]
@@ -174,7 +174,7 @@ def test_an_error_on_the_host_ends_as_a_status(monkeypatch):
     def fail(*args):
         raise MemoryError
 
-    monkeypatch.setattr(factors, "splu", fail)
+    monkeypatch.setattr(superlu, "splu", fail)
     with pytest.warns(gj.ConvergenceWarning):
         assert string(4.0, max_steps=50).status == gj.Status.MAX_STEPS
 

@@ -119,14 +119,14 @@ def equilibrium(
         flows = _with_derivative_of(flows, moving, converged)
     paths = search.pool.published(len(demand.origin), shape[-1])
     costs = jnp.where(live.is_closed, jnp.inf, live(flows))
-    outputs = flows.reshape(shape), costs.reshape(shape)
-    return Equilibrium(*outputs, paths, end.gap, converged, *end[1:])
+    flows, costs = flows.reshape(shape), costs.reshape(shape)
+    return Equilibrium(flows, costs, paths, converged=converged, **end._asdict())
 
 
 class _End(NamedTuple):
     gap: float
-    rounds: int
-    evals: int
+    num_rounds: int
+    num_evals: int
     status: Status
     message: str
 

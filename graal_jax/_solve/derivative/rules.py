@@ -66,7 +66,7 @@ def _needs_reverse_rule(task: Task, end: End) -> bool:
         return False
     # Forward mode shows what it varies. Of other tracers, any may yet be differentiated.
     traced = {i: x for i, x in enumerate(jax.tree.leaves(task)) if _varies(x)}
-    varied = {i: x for i, x in traced.items() if isinstance(x, ad.JVPTracer)} or traced
+    varied: Any = {i: x for i, x in traced.items() if isinstance(x, ad.JVPTracer)} or traced
     return not implicit.has_forward_mode(task, end, varied)
 
 
