@@ -72,7 +72,7 @@ def congestion(
     """Draw a map of a road network, and return the matplotlib axes.
 
     A link's colour is its flow over its capacity, and its width its flow. It lies to the right of
-    the line between its nodes, so that both directions show.
+    the line between its nodes, so that both directions show. Closed links are left out.
 
     Args:
         network: The links.
@@ -94,6 +94,7 @@ def congestion(
     load = np.divide(
         flows, network.capacity, out=0 * flows, where=np.minimum(network.b, network.capacity) > 0
     )
+    load = np.where(np.isinf(network.free_flow_time), np.nan, load)
     widths = (0.1 + flows / (flows.max() or 1)) * min(4, 80 / len(flows) ** 0.5)
     if ax is None:
         ax = _extras.load("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]

@@ -210,6 +210,8 @@ def test_a_closed_link(tmp_path, capsys, word):
     ("header", "rows", "expected"),
     [
         ("", ["1 2 1 0 1 1 1 0 0 3", "2 1 1 0 1 1 1 0 0 7.0"], [3, 7]),
+        ("", ["1 2 1 0 1 1 1 0 0 1.5", "2 1 1 0 1 1 1 0 0 8"], [1.5, 8]),
+        ("~ from to cap length time b power speed toll art", ["1 2 1 0 1 1 1 0 0 3"], [3]),
         ("", ["1 2 1 0 1 1 1", "2 1 1 0 1 1 1"], [0, 0]),
         ("~ Link_Type from to cap time b power", ["4 1 2 1 1 1 1", "5 2 1 1 1 1 1"], [4, 5]),
         ("~ from to cap time b power type", ["1 2 1 1 1 1 A9", "2 1 1 1 1 1 2"], ["A9", "2"]),

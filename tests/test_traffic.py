@@ -265,3 +265,20 @@ def test_car_equivalents_beside_a_class_that_takes_no_room():
     demand = replace(demand, trips=np.outer([1, 1, 0.5], demand.trips))
     found = equilibrium(network, demand, cost, gap=1e-9, max_rounds=25)
     assert gap(network, demand, found.flows, cost(found.flows)) < 2e-9
+
+
+@pytest.mark.parametrize("capacity", [0, 1])
+def test_a_gradient_in_what_multiplies_a_closed_links_time(capacity):
+    """`v (1 + x) + 1 = 2 v (5 - x)`, so `x = 3 - 1 / (3 v)`."""
+    roads = Network([1, 1, 1], [2, 2, 2], [1, 1, capacity], [1, 2, np.inf], b=1, power=1)
+    cost = lambda v: lambda x: v * roads.travel_time(x) + np.array([1.0, 0, 0])
+    first = lambda v: equilibrium(roads, Demand([1], [2], [4]), cost(v)).flows[0]
+    np.testing.assert_allclose(jax.grad(first)(1.0), 1 / 3, rtol=1e-6)
+    with pytest.raises(ValueError, match="closed link's time is inf"):
+        equilibrium(roads, Demand([1], [2], [4]), lambda x: roads.travel_time(x)[::-1])
+
+
+def test_flows_that_have_not_converged_have_nan_gradients_from_the_first_round_on():
+    first = lambda toll: equilibrium(replace(BRAESS, toll=toll), FOUR, time_limit=0).flows[0]
+    with pytest.warns(gj.ConvergenceWarning, match="no round was done"):
+        assert np.isnan(jax.grad(first)(np.zeros(5))).all()

@@ -55,7 +55,7 @@ LINKS = Table(
     },
     needed=7,
     others="(link)?(type|id|name)|(num(berof)?)?lanes|criticalspeed",
-    label="(link|road|facility)?type",
+    label="(link|road|facility|f)?(type|class|kind)(id)?",
 )
 NODES = Table(
     {
@@ -101,8 +101,11 @@ def layout(text: str, table: Table, widths: list[int]) -> Layout | None:
 
 
 def _label(names: list[str], table: Table) -> int | None:
-    """Of several, `link_type` or else the first."""
+    """`link_type`, or else the first like name, or else an unknown one in the usual place."""
     named = [i for i, name in enumerate(names) if re.fullmatch(table.label, name)]
+    usual = len(table.columns)
+    if not named and len(names) > usual and not _is_known(names[usual], table):
+        return usual
     return max(named, key=lambda i: (names[i] == "linktype", -i), default=None)
 
 

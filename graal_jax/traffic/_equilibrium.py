@@ -114,8 +114,12 @@ def equilibrium(
 
     flows = jnp.asarray(search.pool.flow @ search.pool.lanes)
     if is_traced((demand.trips, live.staged.data)) and len(search.trips):
-        detours = search.detours(end.gap)
-        moving = _compiled.differentiable_flows(search.pool, detours, jnp.ravel(demand.trips), live)
+        live, trips = live.for_derivatives(), jnp.ravel(demand.trips)
+        if converged:
+            detours = search.detours(end.gap)
+            moving = _compiled.differentiable_flows(search.pool, detours, trips, live)
+        else:  # all that the flows might depend on gets NaN, whichever paths have been found
+            moving = flows + live(flows).sum() + trips.sum()
         flows = _with_derivative_of(flows, moving, converged)
     paths = search.pool.published(len(demand.origin), shape[-1])
     costs = jnp.where(live.is_closed, jnp.inf, live(flows))
@@ -148,13 +152,13 @@ def _rounds(search: Search, gap: float, max_rounds: int, deadline: float, callba
         if reached <= gap:
             return _End(reached, rounds, evals, Status.CONVERGED, f"Reached gap {reached:.3g}.")
         if rounds >= max_rounds:
-            message = _spent(f"max_rounds, {rounds},", reached)
+            message = _spent(f"max_rounds, {rounds},", reached, rounds)
             return _End(reached, rounds, evals, Status.MAX_STEPS, message)
         if failures >= _PATIENCE:
             return _End(reached, rounds, evals, Status.STALLED, _stalled(reached, rounds))
         if time.monotonic() >= deadline:
             search.pool = best
-            return _End(least, rounds, evals, Status.MAX_STEPS, _spent("time_limit", least))
+            return _End(least, rounds, evals, Status.MAX_STEPS, _spent("time_limit", least, rounds))
         if len((choices := Choices(search.pool, search.trips, search.cost, deadline)).flow):
             methods = methods or _Methods(search.links, choices)
             search.pool = choices.pool(methods.improved(choices, failures))
@@ -179,8 +183,9 @@ class _Methods:
         return (self.newton if is_newton else self.first).improved(choices, failures)
 
 
-def _spent(limit: str, gap: float) -> str:
-    return f"Reached {limit} at gap {gap:.3g}. Raise it, or go on with start=."
+def _spent(limit: str, gap: float, rounds: int) -> str:
+    remedy = "Raise it, or go on with start=" if rounds else "Raise it, since no round was done"
+    return f"Reached {limit} at gap {gap:.3g}. {remedy}."
 
 
 def _stalled(gap: float, rounds: int) -> str:

@@ -13,6 +13,7 @@ from graal_jax._pytrees._node import is_traced
 
 NUMBERS = ("capacity", "free_flow_time", "b", "power", "length", "toll")
 NO_CAPACITY = "is 0, which it may be only where b or the free flow time is, or on a closed link"
+NEVER = 1e18  # a time that stands in for inf, and whose square is finite in float32
 _WEIGHTS = ("toll_weight", "distance_weight")
 
 
@@ -123,12 +124,12 @@ class Network:
 @jax.jit
 def _time(flows: Array, capacity: Array, free: Array, b: Array, power: Array) -> Array:
     """The formula of the Bureau of Public Roads, with a finite slope on an empty link."""
-    is_closed = jnp.isinf(free)
+    is_closed, given = jnp.isinf(free) | ((free >= NEVER) & (capacity == 0)), free
     free = jnp.where(is_closed, 0, free)  # so that no derivative is NaN
     load = flows / jnp.where((capacity == 0) & (b * free == 0), 1, capacity)
     when_empty = jnp.where(power == 0, 1, jnp.where(power == 1, load, 0))
     delay = b * jnp.where(load > 0, jnp.where(load > 0, load, 1) ** power, when_empty)
-    return jnp.where(is_closed, jnp.inf, free * (1 + delay))
+    return jnp.where(is_closed, given, free * (1 + delay))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from graal_jax._pytrees._inputs import full_precision
 from graal_jax._pytrees._node import Node
 from graal_jax._tracing._staging import Staged, stage
 from graal_jax.traffic._graph import Graph
-from graal_jax.traffic._network import Demand, Network, require_amounts
+from graal_jax.traffic._network import NEVER, Demand, Network, require_amounts
 from graal_jax.traffic._paths import Paths, Pool
 
 _SHORTER = 1e-14  # the share by which a new path must beat the known ones, beyond rounding
@@ -22,6 +22,8 @@ _ANY_LOAD = {
     True: ", even with all trips on one path. Continue a cost with a pole along its tangent",
     False: ", even with all trips on one path. If it overflows, turn on jax_enable_x64",
 }
+_OPEN_PATH = "open path: a link whose free flow time is inf is closed"
+_BESIDE_CLOSED = ". A closed link's time is inf, and must not enter the cost of an open one"
 _TIED, _MOST_TIED = 30, 1e-5  # times the gap, and at most: the share by which a tie may be off
 
 
@@ -65,6 +67,14 @@ class LaneCost(Node):
     def detached(self) -> "LaneCost":
         return self._replace(staged=self.staged._replace(data=list(map(_value, self.staged.data))))
 
+    def for_derivatives(self) -> "LaneCost":
+        """With a huge time on the closed links, since a zero cotangent times inf would be NaN."""
+        if not self.is_closed.any():
+            return self
+        is_float = lambda x: jnp.issubdtype(jnp.result_type(x), jnp.floating)
+        finite = lambda x: jnp.where(x == jnp.inf, NEVER, x) if is_float(x) else x
+        return self._replace(staged=self.staged._replace(data=list(map(finite, self.staged.data))))
+
     def __call__(self, flows: Array) -> Array:
         return jnp.where(self.is_closed, 0, self.staged(flows))
 
@@ -89,13 +99,14 @@ class Search:
         least = self._extend(self._costs())
         if len(lost := np.flatnonzero(np.isinf(least) & (self.trips > 0)) % max(pairs, 1)):
             ends = f"from node {demand.origin[lost[0]]} to node {demand.destination[lost[0]]}"
-            path = "open path" if cost.is_closed.any() else "path"
+            path = _OPEN_PATH if cost.is_closed.any() else "path"
             raise ValueError(f"{demand._place(lost[0])}: there are trips {ends}, but no {path}")
         self.pool = self.pool.carrying(self.trips)
 
     def _costs(self) -> np.ndarray:
         costs = self.cost.on_host(self.pool.flow @ self.pool.lanes)
-        require_amounts(costs.reshape(self.shape), "cost(flows)", _ANY_LOAD[jax.enable_x64.value])
+        advice = _ANY_LOAD[jax.enable_x64.value] + _BESIDE_CLOSED * bool(self.cost.is_closed.any())
+        require_amounts(costs.reshape(self.shape), "cost(flows)", advice)
         return costs
 
     def _extend(self, costs: np.ndarray) -> np.ndarray:

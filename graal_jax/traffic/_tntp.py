@@ -108,11 +108,14 @@ def _link_amount(text: str, what: str) -> float:
 
 
 def _labels(texts: list[str]) -> np.ndarray:
-    """As whole numbers if they all are, and else as they are written. An empty one is 0."""
-    texts = [text or "0" for text in texts]
-    if all(re.fullmatch(r"[-+]?[0-9]{1,15}(\.0*)?", text) for text in texts):
-        return np.array(texts, float).astype(np.int64)
-    return np.array([text[:_LONGEST_LABEL] for text in texts])
+    """As numbers if they all are, and else as they are written. An empty one is 0."""
+    texts = [text.strip("\"'")[:_LONGEST_LABEL] or "0" for text in texts]
+    try:
+        numbers = np.array(texts, float)
+    except ValueError:
+        return np.array(texts)
+    is_whole = (numbers == np.round(numbers)) & (abs(numbers) < 2**53)
+    return numbers.astype(np.int64) if is_whole.all() else numbers
 
 
 def _node(text: str) -> int:
@@ -198,7 +201,7 @@ def read_network(
     """The links of a TNTP network file, in its order. A header may name the columns.
 
     The weights default to the file's `<TOLL FACTOR>` and `<DISTANCE FACTOR>`, and else to zero.
-    A free flow time of `inf` closes its link. `link_type` holds whole numbers if the file has only
+    A free flow time of `inf` closes its link. `link_type` holds numbers if the file has only
     those, strings otherwise, and zeros if it has none.
 
     Among the other names of columns are `from` and `to`, `tail` and `head`, `cap`, `distance`,
