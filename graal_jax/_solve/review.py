@@ -39,7 +39,7 @@ class _Signs(NamedTuple):
 def review(gauge: Gauge, carry: Carry) -> Carry:
     carry, signs = _watched(gauge, carry)
     needed = _is_worth_testing(gauge, carry, signs)
-    state, verdict = _tested(gauge, carry.state, carry.measure, needed, signs.is_stuck)
+    state, verdict = _tested(gauge, carry.state, carry.measure, needed, signs)
     state, signs = _unless_moving(gauge, state, signs, verdict)
     status = _status(signs, verdict.passed, state.num_steps >= gauge.last_step)
     status = jnp.where(carry.status == RUNNING, status, carry.status)
@@ -85,7 +85,7 @@ def _is_worth_testing(gauge: Gauge, carry: Carry, signs: _Signs) -> Array:
 
 
 def _tested(
-    gauge: Gauge, state: State, measure: Array, needed: Array, is_stuck: Array
+    gauge: Gauge, state: State, measure: Array, needed: Array, signs: _Signs
 ) -> tuple[State, Verdict]:
     """Test the point if that is `needed`, and never on a stored F alone."""
     if gauge.resumed:
@@ -93,8 +93,8 @@ def _tested(
     point = gauge.point(state.solver)
     drift = watch.drift(state.watch, gauge.solver._position(state.solver), point.z)
     has_levelled = watch.has_levelled(state.watch, measure, state.num_steps, state.num_probes)
-    confirm = lambda _: _verdict(gauge, point, needed, Pace(is_stuck, has_levelled, drift))
-    verdict = _tree.when(needed, confirm, unexamined(point))
+    pace = Pace(signs.is_stuck, has_levelled, drift, signs.found.has_fallen)
+    verdict = _tree.when(needed, lambda _: _verdict(gauge, point, needed, pace), unexamined(point))
     fall = jnp.maximum(_RETRY_MARGIN / jnp.maximum(verdict.excess, _LEAST_EXCESS), _DEEPEST_FALL)
     # Zero or NaN here silences the measure until the next review that is due.
     retry = jnp.where(needed & ~verdict.passed, measure * fall, state.retry)

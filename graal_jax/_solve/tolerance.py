@@ -35,6 +35,7 @@ class Pace(NamedTuple):
     at_rest: Array  # z as a whole has stopped moving
     has_levelled: Array  # the residual has stopped falling, though z may wander among solutions
     drift: PyTree  # how far each entry has moved while z has been at rest
+    has_fallen: Any = None  # as in `Finding`
 
 
 class Verdict(NamedTuple):

@@ -104,6 +104,7 @@ class Finding(NamedTuple):
     no_solution: Array
     is_gaining: Array  # another step is likely to add many digits, so the default test can wait
     is_searching: Any = None  # it has other starts to try, so a point that stays is no stall
+    has_fallen: Any = None  # the residual, by nearly all its digits, in units that suit each row
 
 
 class SolverState(Node):

@@ -47,7 +47,7 @@ class Default(NamedTuple):
         An entry whose solution is zero never settles on its own scale. So if the iterate fails, it
         is tried with its smallest entries set to zero, and that point must pass the same checks.
         """
-        overall = whole.check(self.vi, self.start, point, needed, pace.at_rest)
+        overall = whole.check(self.vi, self.start, point, needed, pace)
         at_rest = pace.at_rest | pace.has_levelled
         most_tries = 1 + jnp.where(at_rest, jnp.int32(_ZEROINGS_AT_REST), _ZEROINGS)
 

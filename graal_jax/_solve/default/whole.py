@@ -12,7 +12,7 @@ from jax import Array
 
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
-from graal_jax._solve.tolerance import Point, Start, default_accuracy, probes, slope
+from graal_jax._solve.tolerance import Pace, Point, Start, default_accuracy, probes, slope
 from graal_jax._solve.watch import is_at_zero
 from graal_jax._solvers.base import VI
 from graal_jax.prox._base import acting
@@ -46,8 +46,8 @@ class _Sensitivity(NamedTuple):
     rows: PyTree
 
 
-def check(vi: VI, start: Start, point: Point, needed: Array, at_rest: Array) -> Overall:
-    z = point.z
+def check(vi: VI, start: Start, point: Point, needed: Array, pace: Pace) -> Overall:
+    z, at_rest = point.z, pace.at_rest
     accuracy = default_accuracy(z) * jnp.where(at_rest, _REST, _tree.scalar(1, z))
     size, count = _size(start, z, at_rest), jnp.where(needed, jnp.int32(_PROBES), 0)
     seen = _sensitivity(vi, point, jnp.sqrt(accuracy / max(_tree.size(z), 1)) * size, count)
@@ -61,7 +61,10 @@ def check(vi: VI, start: Start, point: Point, needed: Array, at_rest: Array) -> 
     first = jnp.minimum(step * start.slope, jnp.maximum(step, 1) * start.residual)
     limit = _runaway_limit(start, z, first, accuracy, at_rest)
     if not _tree.is_single(z):  # in float32, iterates that run off could soon earn as much
-        of_z = jnp.minimum(_ROUNDING_IN_F * _tree.eps(z) * size, _FALL_AT_FLOOR * first)
+        fallen = _FALL_AT_FLOOR * first
+        if pace.has_fallen is not None:  # the first residual may be all in rows of a tiny unit
+            fallen = _tree.inf_where(pace.has_fallen, fallen)
+        of_z = jnp.minimum(_ROUNDING_IN_F * _tree.eps(z) * size, fallen)
         limit += rounding + jnp.where(at_rest, of_z, 0)
     allowed = jnp.minimum(accuracy * size + rounding, limit)
     passed = needed & (residual <= allowed)

@@ -1,6 +1,6 @@
 """Units for the rows and the variables, in which the matrix and the constant terms are even."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,10 @@ class Scaling(NamedTuple):
 
     def residual(self, form: BoxForm, sample: Sample) -> Array:
         """The magnitudes of the scaled natural residual."""
-        below, above = ((sample.w - x) / self.columns for x in (form.lower, form.upper))
+        return self.residual_within((form.lower, form.upper), sample)
+
+    def residual_within(self, bounds: Any, sample: Sample) -> Array:
+        below, above = ((sample.w - x) / self.columns for x in bounds)
         return jnp.abs(jnp.minimum(jnp.maximum(self.rows * sample.G, above), below))
 
 

@@ -21,10 +21,12 @@ from graal_jax._solvers.interior.scaling import Scaling
 from graal_jax._solvers.interior.state import FACE, Attempt, InteriorState
 from graal_jax._solvers.interior.stepper import Stepper
 from graal_jax._solvers.metric import Euclidean
+from graal_jax._solvers.totals import totals
 
 LARGEST = 8192  # the order of the matrix, which then takes 512 MB in float64
 SPARSE = 1000  # the order above which a pattern is looked for
 _SAME = 100  # units in the last place, by which two programs may differ on one problem
+_FALLEN = 1e-12  # of the first scaled residual: far less than a point that has run off leaves
 State = InteriorState
 
 
@@ -132,7 +134,8 @@ class Prepared(Solver):
 
     def _finding(self, state: State) -> Finding:
         is_searching = state.attempt.number < schedule.SEARCHES if self.descends else None
-        return Finding(state.at_rest, state.no_solution, state.is_gaining, is_searching)
+        has_fallen = _has_fallen(state) if self.jacobian.is_constant else None
+        return Finding(state.at_rest, state.no_solution, state.is_gaining, is_searching, has_fallen)
 
     def _init(self, vi: VI, z0: PyTree) -> State:
         return begin(vi, z0)
@@ -147,6 +150,13 @@ class Prepared(Solver):
             state = _tree.where(goes_on, state, fresh)
         step = Stepper(vi, self.jacobian, state, self.descends)
         return state._replace(num_evals=state.num_evals + spent), step
+
+
+def _has_fallen(state: State) -> Array:
+    """The scaling of a constant Jacobian holds at the start as well as here."""
+    samples = state.origin._replace(w=state.w, G=state.G), state.origin
+    now, first = totals([state.scaling.residual_within(state.signature[:2], x) for x in samples])
+    return now <= _FALLEN * first
 
 
 def begin(vi: VI, z0: PyTree) -> State:
