@@ -85,8 +85,8 @@ def _solve_qp(P: Any, q: Any, A: Any, b: Any, G: Any, h: Any) -> Any:
 def _ours(fn: Any, data: Any, error: Any) -> list[Entry]:
     mapped = jax.jit(jax.vmap(fn))
     return [
-        checked("`gj.batch`", lambda: gj.batch(fn)(*data), error),
-        checked("`vmap`", lambda: mapped(*data), error),
+        checked("gj.batch", lambda: gj.batch(fn)(*data), error),
+        checked("vmap", lambda: mapped(*data), error),
     ]
 
 
