@@ -5,6 +5,7 @@ import json
 import statistics
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -117,12 +118,16 @@ def programs(given: argparse.Namespace) -> None:
 
 def game(given: argparse.Namespace) -> None:
     model, rows = large_problems.crossing(200), []
-    solve = lambda tol: model.solve(model.parameter, solver=gj.InteriorPoint(), tol=tol)
-    for name, least in (("sparse", interior.SPARSE), ("dense", interior.LARGEST)):
-        with mock.patch.object(interior, "SPARSE", least):
-            solve(1e300)  # compile
-            seconds, sol = timed(lambda: solve(1e-8))
-        assert sol.converged
+    solve = lambda steps: model.solve(
+        model.parameter, solver=gj.InteriorPoint(), tol=1e-8, max_steps=steps
+    )
+    # A whole dense solve would take many minutes.
+    ways = ("sparse", interior.SPARSE, 1000), ("dense, stopped early", interior.LARGEST, 20)
+    for name, least, steps in ways:
+        with mock.patch.object(interior, "SPARSE", least), warnings.catch_warnings(action="ignore"):
+            timed(lambda: solve(0))  # compile
+            seconds, sol = timed(lambda steps=steps: solve(steps))
+        assert sol.converged or name != "sparse"
         rows.append([name, sol.num_steps, report.duration(seconds)])
     header = "three players, 200 steps", "steps", "time"
     report.publish("game", report.table(header, rows), given.write)
