@@ -81,6 +81,7 @@ def _training(prox: Any) -> Callable[..., Any]:
     def run(A: jax.Array) -> Any:
         opt = gj.optim.stochastic_agraal(prox)
 
+        @jax.named_scope("graal_step")  # as a solve marks its own
         def step(carry: tuple[Any, Any]) -> tuple[Any, Any]:
             z, state = carry
             updates, state = opt.update(A @ z - 1, state, z)
