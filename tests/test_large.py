@@ -200,6 +200,15 @@ def test_pivots_on_the_diagonal_give_way_when_they_are_unstable():
     np.testing.assert_allclose(host_solve(matrix, matrix @ truth), truth, atol=1e-9)
 
 
+def test_a_second_try_at_a_rough_solve_is_kept_only_if_it_is_better():
+    """Dependent constraints with a tiny diagonal, where larger pivots would leave 0.4."""
+    size, rng = 30, np.random.default_rng(14)
+    A = rng.normal(size=(size, size)) * (rng.random((size, size)) < 0.15)
+    curvature = np.diag(10 ** rng.uniform(-12, 0, size))
+    matrix, b = np.block([[1e-12 * np.eye(size), -A], [A.T, curvature]]), rng.normal(size=2 * size)
+    assert abs(matrix @ host_solve(matrix, b) - b).max() <= 1e-2 * abs(b).max()
+
+
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="it reads Linux's accounts")
 def test_factors_are_freed_whichever_thread_drops_them():
     line = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(80, 80))

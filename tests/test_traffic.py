@@ -1,5 +1,6 @@
 """`gj.traffic.equilibrium`, against closed forms, CVXPY and an independent gap."""
 
+import pickle
 import time
 from dataclasses import replace
 
@@ -282,3 +283,12 @@ def test_flows_that_have_not_converged_have_nan_gradients_from_the_first_round_o
     first = lambda toll: equilibrium(replace(BRAESS, toll=toll), FOUR, time_limit=0).flows[0]
     with pytest.warns(gj.ConvergenceWarning, match="no round was done"):
         assert np.isnan(jax.grad(first)(np.zeros(5))).all()
+
+
+def test_a_result_pickled_without_a_status_does_not_claim_to_have_converged():
+    with pytest.warns(gj.ConvergenceWarning):
+        found = equilibrium(BRAESS, FOUR, max_rounds=0)
+    del vars(found)["status"], vars(found)["message"]
+    opened = pickle.loads(pickle.dumps(found))
+    assert opened.status is gj.Status.MAX_STEPS
+    np.testing.assert_array_equal(opened.flows, found.flows)

@@ -86,12 +86,14 @@ def run(form, prox, solver, dtype, draws, max_steps=20_000):
 def record():
     rows = collections.defaultdict(list)
     yield rows
-    for (solver, dtype), runs in sorted(rows.items()):
+    cells = collections.defaultdict(list)
+    for (solver, _), runs in sorted(rows.items()):
         converged, error = (np.concatenate(x, 1) for x in zip(*runs, strict=True))
-        false = (converged & (error > WRONG[dtype])).sum()
-        solved = " | ".join(map(str, converged.sum(1)))
-        worst = error[converged].max()
-        print(f"\n| {solver} | {dtype} | {converged.shape[1]} | {solved} | {false} | {worst:.0e} |")
+        worst = f"{error[converged].max():.0e}"
+        cells[solver].append([converged.shape[1], *converged.sum(1), worst])
+    for solver, dtypes in cells.items():
+        columns = ("; ".join(map(str, column)) for column in zip(*dtypes, strict=True))
+        print(f"\n| {solver} | {' | '.join(columns)} |", end="")
 
 
 @pytest.mark.parametrize("case", CASES, ids="-".join)

@@ -22,7 +22,7 @@ _KEPT_BYTES = 2**30  # beside the latest factors, for the other instances of a b
 # In turn: the least pivot, over its row's largest other entry, and whether rows may be exchanged.
 _WAYS = ((1e-9, False), (1e-7, False), (1e-9, True))
 _UNSTABLE = 1e-2  # factors that leave this share of the right side give way to the next
-_ROUGH = 1e-6  # and so do the first if refining leaves this, since the second cost no more
+_ROUGH = 1e-6  # if the first leave this after refining, the second are tried, as they cost no more
 _GOAL, _MOST_TURNS = 1e-11, 10
 _kept: collections.OrderedDict[Any, "_Factors"] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -130,15 +130,17 @@ class _Factors:
     def solve(self, b: np.ndarray, transposed: bool) -> np.ndarray:
         matrix, raised = (x.T if transposed else x for x in (self.matrix, self.raised))
         inverse = lambda r: self.lu.solve(r, "T" if transposed else "N")
-        x = inverse(b)
         miss = lambda A, x: abs(b - A @ x).max() / (abs(b).max() or 1)
-        own = miss(raised, x)
-        if own <= _UNSTABLE or not self.ways:
-            x = _refined(matrix, inverse, b, x)
-            if len(self.ways) < len(_WAYS) - 1 or not min(own, miss(matrix, x)) > _ROUGH:
-                return x
-        self._next_way()
-        return self.solve(b, transposed)
+        x = inverse(b)
+        unrefined, is_first = miss(raised, x), len(self.ways) == len(_WAYS) - 1
+        if self.ways and not unrefined <= _UNSTABLE:
+            self._next_way()
+            return self.solve(b, transposed)
+        x = _refined(matrix, inverse, b, x)
+        if is_first and unrefined > _ROUGH and miss(matrix, x) > _ROUGH:
+            self._next_way()
+            return min(x, self.solve(b, transposed), key=lambda x: miss(matrix, x))
+        return x
 
     def sign(self) -> float:
         """Of the determinant, or zero if a pivot is too small to tell or rows were exchanged."""

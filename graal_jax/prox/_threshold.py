@@ -186,9 +186,10 @@ def _by_narrowing(groups: Groups, key: Array, scale: Array, total: Array) -> Arr
     return origin + level
 
 
-def in_numpy(v: np.ndarray, totals: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Narrowing for sorted labels, where the shapes change too often to compile for each."""
-    starts = np.flatnonzero(np.diff(labels, prepend=-1))
+def in_numpy(
+    v: np.ndarray, totals: np.ndarray, labels: np.ndarray, starts: np.ndarray
+) -> np.ndarray:
+    """Narrowing for runs of labels, where the shapes change too often to compile for each."""
     key, level = v - np.maximum.reduceat(v, starts)[labels], -totals
     while True:
         support = key >= level[labels]

@@ -65,7 +65,8 @@ class Linearised:
         return most
 
     def _projected(self, forward: np.ndarray) -> np.ndarray:
-        return _threshold.in_numpy(forward, self.choices.totals, self.choices.ids)
+        choices = self.choices
+        return _threshold.in_numpy(forward, choices.totals, choices.ids, choices.starts)
 
     def _advance(self, move: np.ndarray) -> None:
         push, targets = self.factor @ move, {0.0: self.target}

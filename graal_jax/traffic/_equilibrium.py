@@ -55,6 +55,14 @@ class Equilibrium:
     status: Status = Status.CONVERGED
     message: str = ""
 
+    def __post_init__(self) -> None:
+        if not self.converged and self.status is Status.CONVERGED:  # it was given none
+            vars(self)["status"] = Status.MAX_STEPS
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
 
 def equilibrium(
     network: Network,

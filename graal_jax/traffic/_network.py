@@ -28,19 +28,22 @@ def _ends(first: Any, second: Any, names: str) -> tuple[np.ndarray, np.ndarray]:
     return first.astype(np.int64), second.astype(np.int64)
 
 
-def _amounts(values: Any, name: str, *shapes: tuple[int, ...]) -> Any:
+def _amounts(
+    values: Any, name: str, *shapes: tuple[int, ...], may_be_infinite: bool = False
+) -> Any:
     values = jnp.asarray(values, float) if is_traced(values) else np.asarray(values, float)
     if values.shape not in shapes:
         raise ValueError(
             f"{name} must have shape {' or '.join(map(str, shapes))}, got {values.shape}"
         )
     if not is_traced(values):
-        require_amounts(values, name)
+        require_amounts(values, name, may_be_infinite=may_be_infinite)
     return values
 
 
-def require_amounts(values: np.ndarray, name: str, more: str = "") -> None:
-    may_be_infinite = name == "free_flow_time"
+def require_amounts(
+    values: np.ndarray, name: str, more: str = "", may_be_infinite: bool = False
+) -> None:
     if not (is_valid := (values >= 0) & ((values < np.inf) | may_be_infinite)).all():
         where = np.argwhere(~is_valid)[0].tolist()
         place = f"{name}{where}" if where else name
@@ -97,7 +100,8 @@ class Network:
         if not len(self.tail):
             raise ValueError("a network needs at least one link")
         for name in NUMBERS:
-            values = _amounts(fields[name], name, (), self.tail.shape)
+            closes = name == "free_flow_time"
+            values = _amounts(fields[name], name, (), self.tail.shape, may_be_infinite=closes)
             fields[name] = values + np.zeros(self.tail.shape) if values.ndim == 0 else values
         for name in _WEIGHTS:
             fields[name] = _amounts(fields[name], name, ())
