@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import threadpoolctl
 from roads import BRAESS, FOUR, gap, grid
 
 import graal_jax as gj
-from graal_jax.traffic import Demand, Network, _dual, _newton, equilibrium
+from graal_jax.traffic import Demand, Network, _blas, _dual, _newton, equilibrium
 
 
 @pytest.fixture(autouse=True)
@@ -251,6 +252,17 @@ def test_blas_has_one_thread_meanwhile_and_gets_its_own_back():
         before = threads()
         equilibrium(BRAESS, FOUR, callback=lambda *_: seen.extend(threads()))
         assert threads() == before and seen == [1] * len(seen)
+
+
+def test_a_large_factorisation_gets_the_threads_for_as_long_as_it_lasts(monkeypatch):
+    during, between, factorise = set(), set(), scipy.linalg.cho_factor
+    watched = lambda *args, **options: during.update(_blas.counts()) or factorise(*args, **options)
+    monkeypatch.setattr(scipy.linalg, "cho_factor", watched)
+    monkeypatch.setattr(_dual, "_THREADED", 0)
+    with threadpoolctl.threadpool_limits(2):
+        before = set(_blas.counts())
+        equilibrium(BRAESS, FOUR, callback=lambda *_: between.update(_blas.counts()))
+    assert during == before and between <= {1}
 
 
 @pytest.mark.slow

@@ -55,3 +55,17 @@ def one_thread() -> Iterator[None]:
             before = _users.pop()
             if not _users:
                 _set(before)
+
+
+@contextlib.contextmanager
+def all_threads() -> Iterator[None]:
+    """Within `one_thread`, for one call so long that the spinning after it does not count."""
+    with _lock:
+        if _users:
+            _set(_users[0])
+    try:
+        yield
+    finally:
+        with _lock:
+            if _users:
+                _set([1] * len(_controls()))

@@ -4,6 +4,7 @@ The dual has one unknown for each link (as in Li, Sun and Toh, arXiv:1607.05428)
 matter how many paths share a link, which is what slows a first-order method on a congested grid.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from graal_jax.prox import _threshold
+from graal_jax.traffic import _blas
 from graal_jax.traffic._choices import Choices
 
 _ACCURACY, _OF_A_TURN = 1e-2, 1e-3  # of the dual, and of the linear solve in each turn
@@ -21,6 +23,7 @@ _SEARCHES = 30  # along a line
 # entry of the paths, and for the call.
 _PER_ENTRY, _PER_PRODUCT = 60, 2e6
 _FEWEST_PRODUCTS = 20
+_THREADED = 3000  # the order from which a factorisation gains by threads, or at worst ties
 
 
 def reach(gain: Callable[[float], float]) -> float:
@@ -120,5 +123,6 @@ def _by_products(rows: Any, means: Any, b: np.ndarray) -> np.ndarray | None:
 def _by_factors(rows: Any, means: Any, b: np.ndarray) -> np.ndarray:
     hessian = (rows.T @ rows - means.T @ means).toarray(order="F")
     hessian[np.diag_indices(len(b))] += 1 + 1e-14 * _squares(rows)  # for rounding
-    lower = scipy.linalg.cho_factor(hessian, lower=True, overwrite_a=True, check_finite=False)
+    with _blas.all_threads() if len(b) >= _THREADED else contextlib.nullcontext():
+        lower = scipy.linalg.cho_factor(hessian, lower=True, overwrite_a=True, check_finite=False)
     return scipy.linalg.cho_solve(lower, b, check_finite=False)
