@@ -82,6 +82,15 @@ EXACT = {
     "custom_jvp": shifted_slope,
     "custom_vjp": reverse_only,
     "a sum": lambda z: z.at[0].add(z.sum()) + z[5],
+    "inner product": lambda z: z.at[0].add(z[3:6] @ z[9:12] + KERNEL[0] @ z[20:23]),
+    "scalars": lambda z: z.at[0].add(
+        lax.dot_general(z[1], z[2], (((), ()), ((), ())))
+        + lax.pad(z[3], z[4] * 0, []) * lax.transpose(z[4], ())
+        + lax.reduce_window(z[5], 0.0, lax.add, (), (), "VALID")
+        + lax.dynamic_slice(z[6], (), ())
+        + z[7].at[()].add(z[8])
+    ),
+    "nothing": lambda z: z + z[:0] @ z[:0] + jnp.cumsum(z[:0]).sum() + z[INDEX[:0]].sum(),
 }
 COVERED = {
     "where": lambda z: jnp.where(z > 0, jnp.roll(z, 1), z**2),

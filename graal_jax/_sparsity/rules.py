@@ -47,6 +47,9 @@ class Step:
 
     def results(self) -> list[csr_array]:
         name = self.equation.primitive.name
+        sizes = [math.prod(v.aval.shape) for v in self.equation.outvars]
+        if not any(sizes):
+            return [next(x for x in self.deps if x is not None)[:0]] * len(sizes)
         try:
             if name in _ELEMENTWISE:
                 return [self._elementwise()]
@@ -60,7 +63,6 @@ class Step:
         except Unknown:
             pass
         everything = union([_summed(x, (x.shape[0],), (0,)) for x in self.deps if x is not None])
-        sizes = (math.prod(v.aval.shape) for v in self.equation.outvars)
         return [self._spread(everything, (), (size,)) for size in sizes]
 
     def _picked(self, dep: csr_array, numbers: np.ndarray) -> csr_array:
@@ -136,7 +138,7 @@ class Step:
             numbers = _numbers(kept).transpose(*batch[side], *free[side], *summed[side])
             lengths = [[shape[axis] for axis in free[side]], [1] * len(free[1 - side])]
             lengths = [[shape[axis] for axis in batch[side]], lengths[side], lengths[1 - side]]
-            numbers = numbers.reshape(*itertools.chain(*lengths))
+            numbers = numbers.reshape(list(itertools.chain(*lengths)))
             dep = _summed(self.deps[side], shape, summed[side])
             if math.prod(self.shape) * dep.nnz > self.most * max(numbers.size, 1):
                 raise TooDense
