@@ -5,6 +5,7 @@ import pytest
 
 import graal_jax as gj
 from graal_jax import _batch
+from graal_jax._pytrees import _tree
 
 
 def fn(x, p, *, scale):
@@ -34,6 +35,26 @@ def test_chunks_on_an_accelerator_fit_its_memory(monkeypatch):
     text = str(jax.make_jaxpr(total)(jax.random.split(jax.random.key(0), 10_000)))
     chunks = [c for c in range(1, 10_001) if f"f64[{c},1000,1000]" in text]
     assert len(chunks) == 1 and 1 < chunks[0] < 2**32 / 8e6
+
+
+@pytest.mark.parametrize("axes", [(0, 0), (0, None), (None, 0)])
+def test_a_branch_under_vmap_is_taken_by_each_instance(axes):
+    one = lambda flag, x: _tree.when(flag, lambda x: {"new": x["new"] + 1, "old": x["old"]}, x)
+    twice = jax.vmap(jax.vmap(lambda flag, x: one(flag, {"new": x, "old": x}), axes))
+    flags, x = np.array([[True, False, True], [False] * 3]), np.arange(6.0).reshape(2, 3)
+    pairs = list(zip((flags, x), axes, strict=True))
+    found = twice(*(a if axis == 0 else a[:, 0] for a, axis in pairs))
+    flags, x = np.broadcast_arrays(*(a if axis == 0 else a[:, :1] for a, axis in pairs))
+    np.testing.assert_array_equal(found["new"], x + flags)
+    np.testing.assert_array_equal(found["old"], x)
+
+
+def test_a_branch_under_vmap_keeps_its_work_to_itself():
+    one = lambda flag, A, x: _tree.when(flag, lambda _: jnp.tanh(A @ x), x)
+    data = np.zeros(3, bool), np.ones((3, 50, 50)), np.ones((3, 50))
+    text = jax.jit(jax.vmap(one)).lower(*data).compile().as_text()
+    inner, outer = text.split("ENTRY")
+    assert "tanh" in inner and "tanh" not in outer and "dot" not in outer
 
 
 def test_bad_arguments():

@@ -15,6 +15,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from graal_jax._pytrees._instances import in_any_instance, true_unless_batched
 from graal_jax._pytrees._joined import Joined
 from graal_jax._pytrees._node import PyTree
 
@@ -79,10 +80,14 @@ def when(condition: Array, update: Callable[[PyTree], PyTree], x: PyTree) -> PyT
     """`update(x)` if `condition` holds, else `x`.
 
     It is a loop of at most one turn. Unlike `lax.cond`, that copies nothing, and under `vmap` is
-    skipped when no instance needs it, and leaves shared data shared.
+    skipped when no instance needs it, and leaves shared data shared. The batch has one flag, so
+    that XLA sees the one turn. It would otherwise move all that does not depend on `x` out of the
+    loop, where it always runs.
     """
-    turn = lambda carry: (jnp.zeros_like(carry[0]), update(carry[1]))
-    return jax.lax.while_loop(lambda carry: carry[0], turn, (condition, x))[1]
+    applies = true_unless_batched(condition)
+    keep = lambda old, new: old if new is old else jax.lax.select(applies, new, old)
+    turn = lambda carry: (jnp.zeros_like(carry[0]), jax.tree.map(keep, carry[1], update(carry[1])))
+    return jax.lax.while_loop(lambda carry: carry[0], turn, (in_any_instance(condition), x))[1]
 
 
 def total(tree: PyTree) -> Array:

@@ -13,17 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from graal_jax._pytrees import _tree
+from graal_jax._pytrees._instances import in_any_instance
 from graal_jax._pytrees._node import PyTree
-
-
-@jax.custom_batching.custom_vmap
-def in_any_instance(flag: Array) -> Array:
-    return flag
-
-
-@in_any_instance.def_vmap
-def _in_any_of_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return in_any_instance(jnp.any(flags)), False
 
 
 def uncounted(going: Callable[[Any], Array]) -> Callable[[Any], Array]:

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from graal_jax._pytrees import _tree
+from graal_jax._pytrees._instances import in_any_instance
 from graal_jax._pytrees._node import PyTree
 from graal_jax._solve import records
 from graal_jax._solve.gauge import Gauge
-from graal_jax._solve.records import in_any_instance, uncounted
+from graal_jax._solve.records import uncounted
 from graal_jax._solve.solution import History
 from graal_jax._solve.state import RUNNING, Carry, Options
 from graal_jax._solvers.base import Step

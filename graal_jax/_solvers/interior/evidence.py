@@ -70,7 +70,7 @@ class Evidence(NamedTuple):
         steps = [d]
         if self.is_affine:  # a trace of an idle row would be named as part of a conflict
             is_trace = self._is_idle() & ~form.is_primal & (jnp.abs(d) < _NEARLY**2)
-            steps = [self._polished(d), jnp.where(is_trace, 0, d)]
+            steps = [self._polished(d, needed), jnp.where(is_trace, 0, d)]
         parts = [~form.is_primal] * form.vi.has_multipliers + [np.ones_like(form.is_primal)]
         cuts = [*_COARSE_CUTS, *(_tree.eps(step) ** power for power in _CUTS)]
         # A conflict between the constraints comes first, and the fewer of them the better.
@@ -105,7 +105,7 @@ class Evidence(NamedTuple):
         slope = self.model.layout.transposed_times(self.model.matrix, d)
         return jnp.where(self.form.vi.void(self.here.G), 0, slope)
 
-    def _polished(self, d: Array) -> Array:
+    def _polished(self, d: Array, needed: Array) -> Array:
         """The nearest direction along which the rows that are nearly level are exactly so."""
         model, slope = self.model, self._slope(d)
         is_near = _tree.largest(jnp.where(self.form.is_pressed(-slope), 0, slope)) < _NEARLY
@@ -115,7 +115,7 @@ class Evidence(NamedTuple):
         def project(d: Array) -> Array:  # the shifted inverse magnifies only the null space
             return self._unblocked(model.solve_on_face(held, jnp.where(held, 0, model.peaks * d)))
 
-        return _tree.when(is_near, project, d)
+        return _tree.when(needed & is_near, project, d)
 
     def _by_model(self, d: Array) -> _Certificate:
         model, eps = self.model, _tree.eps(d)
