@@ -118,11 +118,12 @@ def test_no_false_convergence(case, record, request):
 @pytest.mark.parametrize("dtype", WRONG if FULL else ["float32"])
 def test_error_grows_no_faster_than_the_condition_number(dtype):
     rng, accuracy = np.random.default_rng(0), {"float32": 5e-4, "float64": 5e-8}[dtype]
+    print(f"\n| worst error, {dtype} |", end="")
     for condition in (1e1, 1e2, 1e3, 1e4, 1e5, 1e6):
         draws = [planted.draw(rng, "solve", "none", span, condition) for span in (0, 3) * 50]
         converged, error = run("solve", "none", "Accelerated", dtype, draws)
         worst = error[converged].max(initial=0)
-        print(f"\n| {dtype} | {condition:.0e} | {converged.sum()} | {worst:.0e} |", end="")
+        print(f" {worst:.0e} |", end="")
         # The limit is relative to the point returned, so past this there is no bound.
         if accuracy * condition < 1:
             assert worst <= accuracy * condition
