@@ -90,3 +90,25 @@ def test_a_resumed_solve_reports_on_the_present_args(solver):
                 assert not sol.converged and sol.residual == pytest.approx(last)
                 assert least <= min(last, np.linalg.norm(A @ state.z + b)) * (1 + 1e-12)
             np.testing.assert_allclose(solve(-b, state=state).value, np.linalg.solve(A, -b))
+
+
+@pytest.mark.parametrize(
+    "solver", [gj.AGRAAL(), gj.Accelerated(), gj.InteriorPoint(), gj.GRAAL(0.5)], ids=type
+)
+def test_a_state_that_met_nan_goes_on_once_the_data_is_finite(solver):
+    """The first entry presses hard on its bound, so |F| is no scale for `rtol`."""
+
+    @jax.jit
+    @jax.vmap
+    def solve(c, state):
+        options = {"solver": solver, "rtol": 1e-8, "max_steps": 1000, "state": state}
+        return gj.complementarity(lambda z: z - jnp.array([-1e6, c]), jnp.zeros(2), **options)
+
+    bad = np.array([np.nan, np.inf, 1.0])
+    for state in (None, solve(np.ones(3), None).state):
+        before = solve(bad, state)
+        assert list(before.converged) == [False, False, True]
+        still, sol = solve(bad, before.state), solve(np.full(3, 2.0), before.state)
+        assert list(still.status[:2]) == [gj.Status.NONFINITE] * 2
+        assert sol.converged.all() and (sol.num_evals > before.num_evals).all()
+        np.testing.assert_allclose(sol.value, [[0, 2]] * 3, atol=1e-7)

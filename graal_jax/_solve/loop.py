@@ -25,8 +25,8 @@ from graal_jax._solve.state import (
     Options,
     State,
     begin,
+    reentered,
     require_like,
-    with_finite_start,
 )
 from graal_jax._solvers.base import VI, Solver
 
@@ -44,8 +44,8 @@ def run(
     state = begin(vi, solver, z0) if state is None else _restored(vi, solver, z0, state)
     inner, step = solver._enter(vi, state.solver, resumed)
     step = jax.named_scope("graal_step")(step)  # to be found in a profile or a program
-    state = state._replace(solver=inner)
-    gauge = Gauge(vi, solver, options, with_finite_start(state) if resumed else state, resumed)
+    state = reentered(vi, solver, state, inner) if resumed else state._replace(solver=inner)
+    gauge = Gauge(vi, solver, options, state, resumed)
 
     def turn(carry: Carry, history: History | None, active: Any) -> tuple[Carry, Any]:
         carry, history = stepping.stretch(gauge, step, carry, history)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import Node, PyTree
 from graal_jax._solve import tolerance, watch
-from graal_jax._solvers.base import VI, Solver
+from graal_jax._solvers.base import VI, Solver, has_broken_down
 from graal_jax.prox._base import is_separable
 
 RUNNING = -1  # the status of a solve that has not ended
@@ -62,21 +62,29 @@ class Carry(NamedTuple):
 
 def begin(vi: VI, solver: Solver, z0: PyTree) -> State:
     inner = solver._init(vi, z0)
+    start, first = _scales(vi, solver, inner), watch.begin(inner, solver._position(inner))
+    return State(inner, jnp.int32(0), jnp.int32(0), start, first, _tree.scalar(jnp.inf, z0))
+
+
+def reentered(vi: VI, solver: Solver, state: State, inner: Any) -> State:
+    """With the solver's part as it goes on. After NaN or inf that needs new scales and a watch."""
+    has_scales = _tree.all_finite((state.start.residual, state.start.slope))
+    fresh = watch.begin(inner, solver._position(inner))
+    fresh = fresh._replace(next_review=state.watch.next_review, since=state.num_steps)
+    return state._replace(
+        solver=inner,
+        start=_tree.when(~has_scales, lambda _: _scales(vi, solver, inner), state.start),
+        watch=_tree.where(has_broken_down(state.solver), fresh, state.watch),
+    )
+
+
+def _scales(vi: VI, solver: Solver, inner: Any) -> tolerance.Start:
     point = tolerance.point_of(vi, solver, inner)
     at = lambda step: tolerance.slope(vi, point._replace(step=step))
     steps = jnp.ones_like(point.step), point.step
     # A dear prox goes in a loop, so that it is compiled once for both.
     residual, slope = map(at, steps) if is_separable(vi.prox) else lax.map(at, jnp.stack(steps))
-    start = tolerance.Start(residual, _tree.norm(inner.z), slope)
-    first = watch.begin(inner, solver._position(inner))
-    return State(inner, jnp.int32(0), jnp.int32(0), start, first, _tree.scalar(jnp.inf, z0))
-
-
-def with_finite_start(state: State) -> State:
-    """A solver may recover from a start that was NaN, and then needs scales."""
-    force = _tree.norm(state.solver.Fz)
-    fresh = tolerance.Start(force, _tree.norm(state.solver.z), force)
-    return state._replace(start=_tree.where(jnp.isnan(state.start.slope), fresh, state.start))
+    return tolerance.Start(residual, _tree.norm(inner.z), slope)
 
 
 def require_like(state: State, expected: State) -> None:

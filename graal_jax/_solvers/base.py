@@ -119,6 +119,11 @@ class SolverState(Node):
     num_rejected: Array  # steps taken back because they led to NaN or overflow
 
 
+def has_broken_down(state: SolverState) -> Array:
+    """Whether NaN or inf has left it no step to take."""
+    return ~(state.step_size > 0) | ~_tree.all_finite(state.Fz)
+
+
 class Solver(Node):
     """A method as an immutable pytree, for `solve` or for a loop of your own."""
 
@@ -159,7 +164,19 @@ class Solver(Node):
 
     def _enter(self, vi: VI, state: Any, resumed: bool) -> tuple[Any, Step]:
         """The first state of a run of steps, and the step. A `resumed` state may have old data."""
+        if resumed:
+            state = self._start_again(has_broken_down(state), vi, state)
         return state, lambda state: self._step(vi, state)
+
+    def _start_again(self, needed: Array, vi: VI, state: Any) -> Any:
+        """If that is `needed`, keep only the point and the counts."""
+
+        def again(old: Any) -> Any:
+            new = self._init(vi, old.z)
+            spent = old.num_evals + new.num_evals
+            return new._replace(num_evals=spent, num_rejected=old.num_rejected)
+
+        return _tree.when(needed, again, state)
 
     def _bound(self, vi: VI, old: Any, new: Any) -> Array:
         """If `_bounds_residual`: the norm of the element of `F + dg` at `new.z` that a step gave.

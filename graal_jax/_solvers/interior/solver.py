@@ -14,7 +14,7 @@ from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree, static
 from graal_jax._solvers import first_step, jacobian
 from graal_jax._solvers.agraal import AGRAAL, Iteration
-from graal_jax._solvers.base import VI, Advice, Finding, Kind, Solver, Step
+from graal_jax._solvers.base import VI, Advice, Finding, Kind, Solver, Step, has_broken_down
 from graal_jax._solvers.interior import path, schedule, sparse
 from graal_jax._solvers.interior.box_form import BoxForm, Sample, order
 from graal_jax._solvers.interior.scaling import Scaling
@@ -146,8 +146,8 @@ class Prepared(Solver):
             fresh = self._init(vi, state.z)
             spent += fresh.num_evals
             fresh = fresh._replace(num_evals=state.num_evals, num_rejected=state.num_rejected)
-            goes_on = _is_same_problem(state, fresh) & ~state.at_rest & ~state.no_solution
-            state = _tree.where(goes_on, state, fresh)
+            has_ended = state.at_rest | state.no_solution | has_broken_down(state)
+            state = _tree.where(_is_same_problem(state, fresh) & ~has_ended, state, fresh)
         step = Stepper(vi, self.jacobian, state, self.descends)
         return state._replace(num_evals=state.num_evals + spent), step
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
-from graal_jax._solvers.base import VI, Finding, Kind, Solver, Step
+from graal_jax._solvers.base import VI, Finding, Kind, Solver, Step, has_broken_down
 from graal_jax._solvers.equilibration import Pair, with_part
 from graal_jax._solvers.primal_dual import evidence, restarts, scaling
 from graal_jax._solvers.primal_dual.split import Split, X, Y, split
@@ -188,16 +188,11 @@ class _Prepared(Solver):
         return restarts.begun(state, epoch)
 
     def _enter(self, vi: VI, state: State, resumed: bool) -> tuple[State, Step]:
-        def start_again(old: State) -> State:
-            new = self._init(vi, old.z)
-            return new._replace(
-                num_evals=old.num_evals + new.num_evals, num_rejected=old.num_rejected
-            )
-
         if resumed:
             is_new = restarts.has_other_data(state, self.split.F(state.z)) | state.no_solution
-            state = _tree.when(is_new, start_again, state._replace(num_evals=state.num_evals + 1))
-        return super()._enter(vi, state, resumed)
+            state = state._replace(num_evals=state.num_evals + 1)
+            state = self._start_again(is_new | has_broken_down(state), vi, state)
+        return state, lambda state: self._step(vi, state)
 
     def _bound(self, vi: VI, old: State, new: State) -> Array:
         return jnp.where(jnp.isfinite(new.sight.bound), new.sight.bound, 0)
