@@ -22,15 +22,15 @@ def models(given: argparse.Namespace) -> Rows:
     for name, make in known["PROBLEMS"].items():
         F, z0, lower, upper, *_ = make()
         for start in [z0, *known["STARTS"].get(name, [])]:
-            options = {"solver": gj.InteriorPoint(), "tol": 1e-8, "max_steps": 100}
+            options = {"solver": gj.InteriorPoint(), "tol": 1e-8}
             sol = gj.complementarity(F, np.array(start, float), (), lower, upper, **options)
             z = np.asarray(sol.value)
             residual = np.linalg.norm(z - np.clip(z - F(sol.value), lower, upper))
             steps.append(int(sol.num_steps) if sol.converged and residual <= 1e-8 else np.inf)
-    solved, median = np.isfinite(steps).sum(), statistics.median(steps)
+    solved, soon = np.isfinite(steps).sum(), np.less_equal(steps, 100).sum()
     what = f"{len(steps)} starts of {len(known['PROBLEMS'])} classic models, to residual 1e-8"
-    result = f"{solved} solved; median {median:g} steps, at most {max(steps):g}"
-    return [[what, result]]
+    spread = f"median {statistics.median(steps):g}, at most {max(steps):g}"
+    return [[what, f"{solved} solved, {soon} within 100 steps; {spread}"]]
 
 
 def programs(given: argparse.Namespace) -> Rows:
