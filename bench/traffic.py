@@ -27,6 +27,9 @@ _GAPS = (1e-6, 1e-8)
 _PATIENCE = 15  # times our time to 1e-8, after which the peer is stopped
 
 
+PeerTimes = tuple[dict[float, float], float, float]  # to each gap, its least gap, and its last
+
+
 class Run(NamedTuple):
     seconds: float
     processor_seconds: float
@@ -83,18 +86,20 @@ class Case:
         assert self.gap(flows) <= gap + 1e-14
         return run, flows
 
-    def peer(self, python: str, gap: float, iterations: int, cores: int) -> tuple[float, Any]:
+    def peer(self, python: str, gap: float, iterations: int, *options: Any) -> tuple[float, Any]:
         script, out = Path(__file__).with_name("traffic_peer.py"), self.scratch / "peer.npz"
-        run = _run(python, script, self.scratch / "case.npz", out, gap, iterations, cores)
+        run = _run(python, script, self.scratch / "case.npz", out, gap, iterations, *options)
         return run.seconds, dict(np.load(out))
 
-    def peer_times(self, python: str, allowed: float) -> tuple[dict[float, float], float, float]:
-        """To each gap, from one run on the better number of cores, its least gap, and its last."""
-        paces = {
-            n: self.peer(python, 0, 10, n)[1]["seconds"] / 10 for n in {1, os.cpu_count() or 1}
-        }
-        cores = min(paces, key=paces.__getitem__)
-        seconds, out = self.peer(python, min(_GAPS), int(allowed / paces[cores]), cores)
+    def peer_times(self, python: str, allowed: float) -> PeerTimes:
+        """On the better number of cores, with the conjugacy that is first to the looser gap."""
+        pace = lambda cores: self.peer(python, 0, 10, cores, "exact")[1]["seconds"] / 10
+        least, cores = min((pace(n), n) for n in {1, os.cpu_count() or 1})
+        run = lambda way: self.peer(python, min(_GAPS), int(allowed / least), cores, way)
+        found = [self._times(*run(way)) for way in ("approximate", "exact")]
+        return min(found, key=lambda x: (max(x[1], *_GAPS), x[0][max(_GAPS)]))
+
+    def _times(self, seconds: float, out: Any) -> PeerTimes:
         gaps, pace = out["gaps"], out["seconds"] / len(out["gaps"])
         spared = lambda gap: len(gaps) - 1 - np.argmax(gaps <= gap) if min(gaps) <= gap else 0
         return (
@@ -107,7 +112,7 @@ class Case:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.traffic", description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="a folder with traffic/*.tntp")
-    parser.add_argument("--peer", metavar="PYTHON", required=True, help="one with aequilibrae")
+    parser.add_argument("--peer", metavar="PYTHON", required=True, help="one with aequilibrae 2")
     parser.add_argument("--write", action="store_true", help="update docs/benchmarks.md")
     given = parser.parse_args()
     rows = []
