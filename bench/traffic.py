@@ -92,7 +92,10 @@ class Case:
         return run.seconds, dict(np.load(out))
 
     def peer_times(self, python: str, allowed: float) -> PeerTimes:
-        """On the better number of cores, with the conjugacy that is first to the looser gap."""
+        """On the better number of cores, with the conjugacy that reaches the smaller gap.
+
+        If both reach the looser of our gaps, the one that is there first.
+        """
         pace = lambda cores: self.peer(python, 0, 10, cores, "exact")[1]["seconds"] / 10
         least, cores = min((pace(n), n) for n in {1, os.cpu_count() or 1})
         run = lambda way: self.peer(python, min(_GAPS), int(allowed / least), cores, way)
