@@ -62,6 +62,10 @@ class Players(NamedTuple):
         return self._replace(numbers=jnp.where(unless, self.numbers, self.numbers.clip(None, 0)))
 
 
+def _flat(x: Array) -> float:
+    return _FLAT_SINGLE if _tree.is_single(x) else _FLAT_DOUBLE
+
+
 def definiteness(
     model: Model, players: Players, held: Array, diagonal: Array
 ) -> Callable[[Any], Array]:
@@ -76,8 +80,7 @@ def definiteness(
     kept = layout.of_rows(moves) & layout.of_columns(~held)
     entries = jnp.where(kept, layout.of_rows(even) * model.matrix / layout.of_columns(even), 0)
     bends = layout.times(jnp.abs(entries), moves.astype(entries.dtype))
-    single = _tree.is_single(diagonal)
-    flat, stiff = (_FLAT_SINGLE, _STIFF_SINGLE) if single else (_FLAT_DOUBLE, _STIFF_DOUBLE)
+    stiff = _STIFF_SINGLE if _tree.is_single(diagonal) else _STIFF_DOUBLE
     # Either the scaled units or the user's may make some part of H look large, and hide the rest.
     plain = jnp.where(moves, lax.rsqrt(rows) * lax.rsqrt(columns), 0)
     plain = _tree.ratio(plain, _tree.largest(plain))
@@ -85,30 +88,29 @@ def definiteness(
     normals = (layout.transposed_times(entries**2, x**2) for x in (jnp.ones_like(plain), plain))
     least = jnp.maximum(*map(_tree.ratio, normals, peaks)) / stiff
     weights = jnp.where(binds, _tree.ratio(1, jnp.maximum(diagonal, least)), 0)
-    margin = flat * bends + _ROUNDING * eps * layout.times(entries**2, weights)
+    margin = _flat(bends) * bends + _ROUNDING * eps * layout.times(entries**2, weights)
     margin = jnp.where(margin > 0, margin, _tree.scalar(eps, margin))
     test = layout.definiteness(entries, players.numbers, weights, players.num_unknowns)
     return lambda shift: test(diagonal + margin + shift)
 
 
-def fading_shift(model: Model, players: Players, w: Array, residual: Array) -> Array:
+def fading_shift(form: BoxForm, model: Model, players: Players, at: Sample) -> Array:
     """For Newton's step. It covers the curvature that counts as zero, and falls with the residual.
 
     Next to minima that are not isolated, as a ratio's are, the cost bends slightly downwards, and
     the bare step runs far along them (Li, Fukushima, Qi and Yamashita, 2004).
     """
-    is_primal, flat = players.is_primal, _FLAT_SINGLE if _tree.is_single(w) else _FLAT_DOUBLE
+    is_primal, w, residual = players.is_primal, model.scaled(at)[0], model.residual(form, at)
     bends = model.layout.times(jnp.abs(model.matrix), is_primal.astype(w.dtype))
-    shift = jnp.minimum(_tree.ratio(*totals([residual, w])), _COVER * flat * bends)
+    shift = jnp.minimum(_tree.ratio(*totals([residual, w])), _COVER * _flat(w) * bends)
     return jnp.where(is_primal, shift, 0)
 
 
 def is_plainly_convex(players: Players, matrix: Array) -> Array:
     """Whether each player's own block of a dense matrix is semidefinite. No unit changes that."""
     n, dtype = players.num_unknowns, matrix.dtype
-    flat = _FLAT_SINGLE if _tree.is_single(matrix) else _FLAT_DOUBLE
     H, none = matrix[:n, :n], jnp.zeros(len(matrix[:n]), dtype)
-    margin = flat * jnp.abs(jnp.diagonal(H)) + float(jnp.finfo(dtype).tiny) ** 0.5
+    margin = _flat(H) * jnp.abs(jnp.diagonal(H)) + float(jnp.finfo(dtype).tiny) ** 0.5
     return Dense().definiteness(H, players.numbers[:n], none, len(H))(margin)
 
 
@@ -131,4 +133,4 @@ def repels(model: Model, dw: Array) -> Array:
     weights = dw * columns / rows
     work = weights @ model.times(dw)
     terms = jnp.abs(weights) @ layout.times(jnp.abs(model.matrix), jnp.abs(dw))
-    return work < -(_FLAT_SINGLE if _tree.is_single(dw) else _FLAT_DOUBLE) * terms
+    return work < -_flat(dw) * terms

@@ -14,7 +14,7 @@ from jax import Array
 from graal_jax._pytrees import _tree
 from graal_jax._solvers.base import Case
 from graal_jax._solvers.interior import curvature, termination
-from graal_jax._solvers.interior.model import DenseFactors, zeros_after
+from graal_jax._solvers.interior.model import DenseFactors, step_size, zeros_after
 from graal_jax._solvers.interior.problem import Problem
 from graal_jax._solvers.interior.working import FIRST, NEWTON, Guess, Working
 from graal_jax._sparsity.layout import Dense
@@ -121,11 +121,10 @@ class Reduced:
         else:
             passes = case.meets(state)
         passes &= is_taken & self.problem.is_acceptable(state)
-        step_size = _tree.ratio(1, _tree.largest(self.matrix), 1)
         return state._replace(
             phase=jnp.where(is_taken, NEWTON, state.phase),
             guess=trial.guess._replace(sides=sides),
-            step_size=jnp.where(is_taken, step_size, state.step_size),
+            step_size=jnp.where(is_taken, step_size(Dense(), self.matrix), state.step_size),
             passes=passes,
             is_minimum=passes,
         )

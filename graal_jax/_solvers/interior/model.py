@@ -35,6 +35,15 @@ def cleaned(form: BoxForm, matrix: Array) -> Array:
     return jnp.where(kept, matrix, 0)
 
 
+def step_size(layout: Layout, matrix: Array) -> Array:
+    """The reciprocal of the largest entry. One that underflowed would end the solve.
+
+    It goes by rows, since a CPU reduces a whole matrix in padded tiles, at ten times the cost.
+    """
+    least = jnp.min(1 / layout.peaks(jnp.abs(matrix), 1), initial=jnp.inf)
+    return jnp.where(least < jnp.inf, jnp.maximum(least, jnp.finfo(least.dtype).tiny), 1)
+
+
 class DenseFactors(NamedTuple):
     """Of a matrix whose rows have been multiplied by positive weights. Calling it solves."""
 
@@ -94,11 +103,9 @@ class Model(NamedTuple):
         scaled = layout.of_rows(rows) * matrix * layout.of_columns(columns)
         peaks = layout.peaks(jnp.abs(scaled), 1)
         peaks = jnp.where((peaks > 0) & (peaks < 1), peaks, 1)
-        # A step size that underflowed would end the solve.
-        step = jnp.maximum(_tree.ratio(1, _tree.largest(matrix), 1), jnp.finfo(matrix.dtype).tiny)
         size = _tree.largest(jnp.maximum(abs(origin.w) / columns, scaling.residual(form, origin)))
         lower, upper = form.lower / columns, form.upper / columns
-        return cls(layout, scaling, scaled, peaks, lower, upper, step, size)
+        return cls(layout, scaling, scaled, peaks, lower, upper, step_size(layout, matrix), size)
 
     def scaled(self, sample: Sample) -> tuple[Array, Array]:
         return sample.w / self.scaling.columns, sample.G * self.scaling.rows

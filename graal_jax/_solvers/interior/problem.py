@@ -35,10 +35,10 @@ class Problem(NamedTuple):
         return self.players is not None and self.recovers
 
     def fading_shift(self, model: Model, at: Sample) -> Array:
-        w, players = model.scaled(at)[0], self.players
-        if players is None or players.aim is Aim.FLOW or self.is_affine:
-            return jnp.zeros_like(w)
-        return fading_shift(model, players, w, model.residual(self.form, at))
+        """Only curved costs need one."""
+        if self.players is None or self.players.aim is Aim.FLOW or self.is_affine:
+            return jnp.zeros_like(at.w)
+        return fading_shift(self.form, model, self.players, at)
 
     def slopes(self, w: Array) -> tuple[Array, Any]:
         """The Jacobian of G, and whether it has all its entries."""
