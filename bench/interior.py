@@ -83,6 +83,7 @@ CASES = {
     "qp": lambda _: small_programs.quadratic(gradients=False),
     "gradients": lambda _: small_programs.quadratic(gradients=True),
     "lcp": lambda _: small_programs.complementarity(),
+    "curved": lambda _: small_programs.curved(),
     "large": lambda _: small_programs.large(),
     "auto": choices,
 }

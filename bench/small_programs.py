@@ -4,7 +4,9 @@ import os
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 import scipy.sparse
 
 import graal_jax as gj
@@ -163,6 +165,30 @@ def complementarity() -> Rows:
 
     ours = _ours(lambda M, q: _solve_lcp(M, q).value, jax.device_put((M, q)), error)
     return race(f"{COUNT:,} LCPs of {N} variables", ours, peers, rounds=3)
+
+
+def curved(count: int = 1000, n: int = 10) -> Rows:
+    """A quadratic plus exponentials over the unit ball, with its minimum planted on the sphere."""
+    rng = np.random.default_rng(0)
+    P, solution = _definite(rng, count, n), rng.normal(size=(count, n))
+    solution /= np.linalg.norm(solution, axis=1, keepdims=True)
+    q = -_times(P, solution) - np.exp(solution) - rng.uniform(0.4, 4, (count, 1)) * solution
+    error = _worst(solution)
+
+    def solve(P: Any, q: Any) -> Any:
+        cost = lambda x: x @ (P @ x / 2 + q) + jnp.sum(jnp.exp(x))
+        return gj.minimize(cost, 0 * q, inequalities=lambda x: x @ x - 1, solver=SOLVER).value
+
+    def with_slsqp(P: np.ndarray, q: np.ndarray, tol: float) -> np.ndarray:
+        both = lambda x: (x @ (P @ x / 2 + q) + np.exp(x).sum(), P @ x + q + np.exp(x))
+        ball = {"type": "ineq", "fun": lambda x: 1 - x @ x, "jac": lambda x: -2 * x}
+        options = {"jac": True, "method": "SLSQP", "constraints": ball, "tol": tol}
+        return scipy.optimize.minimize(both, 0 * q, **options).x
+
+    run = lambda tol: np.array([with_slsqp(*data, tol) for data in zip(P, q, strict=True)])
+    peers = lambda: [tuned("SciPy's SLSQP", run, error, (1e-12, 1e-13, 1e-14))]
+    ours = _ours(solve, jax.device_put((P, q)), error)
+    return race(f"{count:,} curved programs of {n} variables", ours, peers, rounds=3)
 
 
 def large(n: int = 2000) -> Rows:
