@@ -158,6 +158,31 @@ def test_a_multiple_root_at_zero():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+def test_a_convex_program_needs_no_recovery_where_meeting_a_constraint_raises_its_cost():
+    rng = np.random.default_rng(0)
+    L, x = rng.normal(size=(64, 10, 10)), rng.normal(size=(64, 10))
+    P = L @ L.mT / 10 + 0.1 * np.eye(10)
+    x /= np.linalg.norm(x, axis=1, keepdims=True)
+    q = -np.einsum("bij,bj->bi", P, x) - np.exp(x) - rng.uniform(0.4, 4, (len(x), 1)) * x
+
+    def solve(P, q):
+        cost = lambda x: x @ (P @ x / 2 + q) + jnp.sum(jnp.exp(x))
+        return gj.minimize(cost, 0 * q, inequalities=lambda x: x @ x - 1, solver=IP)
+
+    sols = [solve(*data) for data in zip(P, q, strict=True)]
+    np.testing.assert_allclose([sol.value for sol in sols], x, atol=1e-12)
+    assert np.percentile([sol.num_steps for sol in sols], 90) <= 9
+
+
+def test_a_step_that_overshoots_is_halved():
+    """From 2 away, Newton's whole steps on the arctangent grow without end."""
+    sol = gj.solve(lambda z: jnp.arctan(z - 1), np.full(1, 3.0), solver=PLAIN, history=True)
+    half = 2 - np.arctan(2) * 5 / 2
+    assert sol.history.residual[0] == pytest.approx(abs(np.arctan(half)))
+    assert sol.converged and sol.value == pytest.approx(1) and sol.num_steps <= 6
+
+
 def test_an_obstacle_on_a_fine_mesh_takes_few_steps():
     n = 3000
     floor = 0.2 - 4 * (np.linspace(0, 1, n) - 0.3) ** 2

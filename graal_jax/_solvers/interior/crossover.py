@@ -1,6 +1,6 @@
 """From a Newton step to a point that is on its active bounds, and whether that beats the best."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +10,7 @@ from graal_jax._solvers.interior.box_form import BoxForm, Sample
 from graal_jax._solvers.interior.model import Model, shift
 from graal_jax._solvers.totals import totals
 
-NEWTON_GAIN = 0.5  # a step that gains less has failed
+_GAIN = 0.5  # the share of the residual that a whole step must take off, or else it has failed
 _ROUNDING = 2  # units in the last place of the terms of a row
 _NOISE = 16  # times the error that the shift, or the step itself, leaves in an entry
 _FALLEN = 1e-4  # the share of the first residual that justifies a point very far out
@@ -27,6 +27,12 @@ class Review(NamedTuple):
     after: Array  # and of the candidate
     floor: Array  # the rounding error of each row, or zero if that is not known
     num_evals: Array
+    length: Any = 1  # the share of the step that led to the candidate
+
+    @property
+    def has_worked(self) -> Array:
+        """By Armijo's rule."""
+        return self.after < (1 - _GAIN * self.length) * self.before
 
     def better(self, best: Sample) -> Sample:
         return _tree.where(self.after < self.before, self.candidate, best)
@@ -43,7 +49,8 @@ class Crossover(NamedTuple):
     sides: Array
     is_affine: bool
 
-    def against(self, best: Sample, is_here: bool) -> Review:
+    def against(self, best: Sample, is_here: bool, may_halve: Any = False) -> Review:
+        """If a step from the best point fails, half of it may be tried: damped Newton."""
         form, model = self.form, self.model
         # The rounding errors of large rows must not hide the progress of small ones. They are known
         # only where the model was taken.
@@ -61,22 +68,29 @@ class Crossover(NamedTuple):
         if self.is_affine:
             candidate, after = tried(self._on_bounds())
             return Review(candidate, before, after, floor, jnp.int32(1))
-        vanishes = self._vanishes() & is_here
+        vanishes, whole = self._vanishes() & is_here, self._on_bounds()
 
-        def turn(carry: tuple[Array, Sample, Array]) -> tuple[Array, Sample, Array]:
-            count, last, least = carry
-            second = self._by_ratios(last, jnp.where(vanishes, 0, self._on_bounds()))
-            new, after = tried(jnp.where(count == 0, self._on_bounds(), second))
-            new, after = _tree.where((count == 0) | (after < least), (new, after), (last, least))
-            return count + 1, new, after
+        def turn(last: Review) -> Review:
+            is_first = last.num_evals == 0
+            second = self._by_ratios(last.candidate, jnp.where(vanishes, 0, whole))
+            w, length = jnp.where(is_first, whole, second), last.length
+            if is_here:
+                halves = may_halve & ~is_first & jnp.all(w == whole)
+                w = jnp.where(halves, (best.w + form.feasible(whole)) / 2, w)
+                length = jnp.where(halves, length / 2, length)
+            candidate, after = tried(w)
+            new = last._replace(candidate=candidate, after=after, length=length)
+            is_better = (after < last.after) & ((length == 1) | new.has_worked)
+            new = _tree.where(is_first | is_better, new, last)
+            return new._replace(num_evals=last.num_evals + 1)
 
-        def going(carry: tuple[Array, Sample, Array]) -> Array:
-            count, _, after = carry
-            has_failed = jnp.any(vanishes) | ((before > 0) & ~(after < NEWTON_GAIN * before))
-            return (count == 0) | ((count == 1) & (has_failed if is_here else jnp.isinf(after)))
+        def going(last: Review) -> Array:
+            has_failed = jnp.any(vanishes) | ((before > 0) & ~last.has_worked)
+            again = has_failed if is_here else jnp.isinf(last.after)
+            return (last.num_evals == 0) | ((last.num_evals == 1) & again)
 
-        count, candidate, after = _tree.briefly(2, going, turn, (jnp.int32(0), best, before))
-        return Review(candidate, before, after, floor, count)
+        first = Review(best, before, before, floor, jnp.int32(0), jnp.ones_like(before))
+        return _tree.briefly(2, going, turn, first)
 
     def _on_bounds(self) -> Array:
         form, dw, columns = self.form, self.dw, self.model.scaling.columns

@@ -75,9 +75,10 @@ def step(problem: Problem, state: Working, case: Case) -> tuple[Working, Array]:
     )
     is_settled = ~is_first & jnp.all(sides == course.sides)
     new = _next(problem, new, crossover, review, outcome, is_settled, case.may_stall)
-    if not problem.is_affine:  # a wild start is tried again nearer to its base
+    if not problem.is_affine:  # a wild start is tried again nearer to its base, until it is there
         forces, first = totals([here.G, state.origin.G])
         retreats = is_first & ~(forces < _WILD * first) & (course.size > _tree.eps(G) * state.reach)
+        retreats &= jnp.any(abs(course.start - course.base) > _tree.eps(G) * abs(course.base))
         again = jnp.int32(NEARER_START), state.attempt, jnp.array(False)
         kept = new.phase, new.attempt, new.wants_certificate
         phase, attempt, wants = _tree.where(retreats, again, kept)

@@ -1,7 +1,7 @@
 """The first stage: semismooth Newton steps, with the bounds that look active held.
 
-They go on while each halves the residual. A step first tests the point that it would leave, so the
-later stages hand their answers back to this one.
+They go on while each halves the residual, or half a step takes off a quarter. A step first tests
+the point that it would leave, so the later stages hand their answers back to this one.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from graal_jax._pytrees import _tree
 from graal_jax._solvers.base import Case
 from graal_jax._solvers.interior import curvature, schedule, termination
 from graal_jax._solvers.interior.box_form import Sample
-from graal_jax._solvers.interior.crossover import NEWTON_GAIN, Crossover, Review
+from graal_jax._solvers.interior.crossover import Crossover, Review
 from graal_jax._solvers.interior.curvature import Aim
 from graal_jax._solvers.interior.model import Factors, Model, shift, zeros_after
 from graal_jax._solvers.interior.problem import Problem
@@ -24,6 +24,7 @@ from graal_jax._solvers.totals import totals
 _ANY_GAIN = 0.999
 _STILL = 16  # units in the last place of the largest entry: a step that gains only by luck
 _SHORT = 64  # the same, unless it halves the residual
+_LEVEL = 16  # units in the last place of a cost: a change that may be rounding
 _MET = 0.4  # a power of eps: the share of its terms within which a row holds
 _AT_A_ROOT = 1e-3  # a step below this share of the point begins next to its root
 _CURVED_PUSH = 3  # a curved G is pushed further than its model suggests
@@ -55,15 +56,16 @@ def step(problem: Problem, state: Working, case: Case) -> tuple[Working, Array]:
         test = termination.verdict(form, model, state.origin, here, is_plain, is_coarse)
     found = _direction(problem, state, model, test)
     crossover = Crossover(form, model, state.origin, here, found.dw, found.sides, problem.is_affine)
-    review, is_small = crossover.against(here, True), test.is_small
+    length, size, residual = totals([found.dw, model.scaled(here)[0], model.residual(form, here)])
+    is_small, is_regular = test.is_small, shift(length) * length <= _SINGULAR * residual
+    review = crossover.against(here, True, may_halve=~is_small & is_regular)
     state = state.charged(test.num_evals + review.num_evals)
 
+    halves, runs_off = review.has_worked, jnp.array(False)
     gains = (review.after < _ANY_GAIN * review.before) & ~state.stagnates
     if not (problem.is_affine or _tree.is_single(here.w)):
-        length, size = totals([found.dw, model.scaled(here)[0]])
-        least = jnp.where(review.after < NEWTON_GAIN * review.before, jnp.int8(_STILL), _SHORT)
-        gains &= length > least.astype(size.dtype) * _tree.eps(size) * size
-    halves, runs_off = review.after < NEWTON_GAIN * review.before, jnp.array(False)
+        last_place = _tree.eps(size) * size
+        gains &= length > jnp.where(halves, _STILL * last_place, _SHORT * last_place)
     if case.meets is not None:
         passes = case.is_nominated & ~schedule.is_leaving(state)
     else:
@@ -157,11 +159,14 @@ def _climbs(problem: Problem, here: Sample, review: Review) -> Array:
     """Where the gradient levels off, as a logistic loss's does, the residual hides an overshoot.
 
     A step that has failed among bounds may only have guessed them wrongly, which the path mends.
+    One that meets a constraint has to pay for that, so it is the Lagrangian that must not rise.
     """
-    form = problem.form
-    before, after = lax.map(form.cost, jnp.stack([here.w, review.candidate.w]))
+    form, new = problem.form, review.candidate
+    before, after = lax.map(form.cost, jnp.stack([here.w, new.w]))
+    if form.vi.has_multipliers:
+        after -= jnp.sum(jnp.where(form.is_primal | (new.w == 0), 0, new.w * (new.G - here.G)))
     is_free = jnp.all(jnp.isinf(form.lower) & jnp.isinf(form.upper))
-    has_risen = after - before > _STILL * _tree.eps(before) * jnp.abs(before)
+    has_risen = after - before > _LEVEL * _tree.eps(before) * jnp.abs(before)
     return has_risen & (is_free | (review.after < review.before))
 
 
