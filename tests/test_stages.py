@@ -159,6 +159,7 @@ def test_a_multiple_root_at_zero():
 
 @pytest.mark.slow
 @pytest.mark.slow
+@jax.check_tracer_leaks(False)
 def test_a_convex_program_needs_no_recovery_where_meeting_a_constraint_raises_its_cost():
     rng = np.random.default_rng(0)
     L, x = rng.normal(size=(64, 10, 10)), rng.normal(size=(64, 10))
@@ -166,13 +167,13 @@ def test_a_convex_program_needs_no_recovery_where_meeting_a_constraint_raises_it
     x /= np.linalg.norm(x, axis=1, keepdims=True)
     q = -np.einsum("bij,bj->bi", P, x) - np.exp(x) - rng.uniform(0.4, 4, (len(x), 1)) * x
 
-    def solve(P, q):
+    def solve(P, q, solver):
         cost = lambda x: x @ (P @ x / 2 + q) + jnp.sum(jnp.exp(x))
-        return gj.minimize(cost, 0 * q, inequalities=lambda x: x @ x - 1, solver=IP)
+        return gj.minimize(cost, 0 * q, inequalities=lambda x: x @ x - 1, solver=solver)
 
-    sols = [solve(*data) for data in zip(P, q, strict=True)]
+    sols, plain = ([solve(*d, solver) for d in zip(P, q, strict=True)] for solver in (IP, PLAIN))
     np.testing.assert_allclose([sol.value for sol in sols], x, atol=1e-12)
-    assert np.percentile([sol.num_steps for sol in sols], 90) <= 9
+    assert [sol.num_steps for sol in sols] == [sol.num_steps for sol in plain]
 
 
 def test_a_step_that_overshoots_is_halved():
@@ -181,6 +182,15 @@ def test_a_step_that_overshoots_is_halved():
     half = 2 - np.arctan(2) * 5 / 2
     assert sol.history.residual[0] == pytest.approx(abs(np.arctan(half)))
     assert sol.converged and sol.value == pytest.approx(1) and sol.num_steps <= 6
+
+
+@pytest.mark.slow
+def test_a_start_that_is_wild_even_at_its_base_does_not_retreat_for_ever():
+    """The first step ends where the force on the bound is huge, and Newton's next one fails."""
+    F = lambda z: jnp.array([z[0] - 1e9, 3 * z[0] ** 2, jnp.arctan(z[2] - 20 * (z[0] / 1e9) ** 2)])
+    lower = np.array([-np.inf, 1e9, -np.inf])
+    sol = gj.complementarity(F, np.zeros(3), lower=lower, solver=IP, max_steps=2000)
+    np.testing.assert_allclose(sol.value, [1e9, 1e9, 20])
 
 
 def test_an_obstacle_on_a_fine_mesh_takes_few_steps():

@@ -150,8 +150,9 @@ def _curvature(
         return is_definite, no
     best = review.better(here)
     is_uphill = ~is_definite & (~state.is_downhill | (curvature.rise(players, here, best) > 0))
-    if players.aim is Aim.COST and not (problem.is_affine or problem.form.m):
-        is_uphill |= ~is_near & _climbs(problem, here, review)
+    if players.aim is Aim.COST and not problem.is_affine and problem.form.is_primal.all():
+        has_only_bounds = jnp.all(players.is_primal | (model.lower >= model.upper))
+        is_uphill |= ~is_near & has_only_bounds & _climbs(problem, here, review)
     return is_definite, may_turn & is_uphill & (state.is_downhill | (state.round == 0))
 
 
@@ -159,12 +160,10 @@ def _climbs(problem: Problem, here: Sample, review: Review) -> Array:
     """Where the gradient levels off, as a logistic loss's does, the residual hides an overshoot.
 
     A step that has failed among bounds may only have guessed them wrongly, which the path mends.
-    One that meets a constraint has to pay for that, so it is the Lagrangian that must not rise.
+    Under other constraints a rise says nothing, since it may be the price of meeting them.
     """
-    form, new = problem.form, review.candidate
-    before, after = lax.map(form.cost, jnp.stack([here.w, new.w]))
-    if form.vi.has_multipliers:
-        after -= jnp.sum(jnp.where(form.is_primal | (new.w == 0), 0, new.w * (new.G - here.G)))
+    form = problem.form
+    before, after = lax.map(form.cost, jnp.stack([here.w, review.candidate.w]))
     is_free = jnp.all(jnp.isinf(form.lower) & jnp.isinf(form.upper))
     has_risen = after - before > _LEVEL * _tree.eps(before) * jnp.abs(before)
     return has_risen & (is_free | (review.after < review.before))
