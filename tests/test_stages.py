@@ -158,7 +158,6 @@ def test_a_multiple_root_at_zero():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @jax.check_tracer_leaks(False)
 def test_a_convex_program_needs_no_recovery_where_meeting_a_constraint_raises_its_cost():
     rng = np.random.default_rng(0)
@@ -193,6 +192,7 @@ def test_a_start_that_is_wild_even_at_its_base_does_not_retreat_for_ever():
     np.testing.assert_allclose(sol.value, [1e9, 1e9, 20])
 
 
+@pytest.mark.slow
 def test_an_obstacle_on_a_fine_mesh_takes_few_steps():
     n = 3000
     floor = 0.2 - 4 * (np.linspace(0, 1, n) - 0.3) ** 2
