@@ -12,7 +12,7 @@ from sklearn.datasets import load_svmlight_file
 
 import graal_jax as gj
 from bench import in_numpy, suite_problems
-from bench.measure import TOL, Entry, checked, fastest, race, tuned
+from bench.measure import TOL, Entry, checked, fastest, on_cpu, race, tuned
 
 Rows = list[dict[str, Any]]
 FAST = gj.Accelerated()
@@ -101,13 +101,10 @@ def games(count: int, n: int) -> Rows:
             map(np.array, zip(*(_highs(A, method) for A in payoffs), strict=True))
         )
         # One game after another is far faster than `vmap` on a CPU, for MPAX as for us.
-        mapped = jax.jit(
-            lambda tol, As: jax.lax.map(functools.partial(_mpax, tol), As), static_argnums=0
-        )
-        return [
-            checked("HiGHS", highs, error),
-            tuned("MPAX", lambda tol: mapped(tol, on_device), error, ladder[1:]),
-        ]
+        each = jax.lax.map if on_cpu() or count == 1 else lambda fn, As: jax.vmap(fn)(As)
+        mapped = jax.jit(lambda tol, As: each(functools.partial(_mpax, tol), As), static_argnums=0)
+        mpax = tuned("MPAX", lambda tol: mapped(tol, on_device), error, ladder[1:])
+        return [checked("HiGHS", highs, error), mpax] if on_cpu() else [mpax]
 
     return race(f"{count:,} game{'s' * (count > 1)} of {n} x {n}", [ours], peers, rounds=3)
 

@@ -174,7 +174,7 @@ def main() -> None:
         passed &= passes
     work = f"{given.instances:,} problems of {N} unknowns, float32"
     header = work, "result", "worst error", "from the CPU's", "compiling", "each, under `vmap`"
-    print(report.table(header, rows), "", report.machine(), jax.devices()[0].device_kind, sep="\n")
+    print(report.table(header, rows), "", report.machine(), sep="\n")
     sys.exit(not passed)
 
 

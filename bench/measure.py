@@ -36,6 +36,10 @@ def best_blas() -> None:
         os.execv(sys.executable, sys.orig_argv)
 
 
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     began = time.perf_counter()
     out = jax.block_until_ready(run())
@@ -93,15 +97,20 @@ def fastest(entries: Iterable[Entry]) -> Entry:
     return min(passing, key=lambda entry: timed(entry.run)[0])
 
 
+def take_turns(entries: list[Entry], rounds: int) -> None:
+    """Time them alternately, since machines drift."""
+    for _ in range(rounds):
+        for entry in entries:
+            if sum(entry.times) < _ENOUGH_SECONDS:
+                entry.times.append(timed(entry.run)[0])
+
+
 def race(
     work: str, ours: list[Entry], peers: Callable[[], list[Entry]], rounds: int = 5
 ) -> list[dict[str, Any]]:
-    """One row for each of ours against each peer. Turns alternate, since machines drift."""
+    """One row for each of ours against each peer."""
     others = peers()
-    for _ in range(rounds):
-        for entry in ours + others:
-            if sum(entry.times) < _ENOUGH_SECONDS:
-                entry.times.append(timed(entry.run)[0])
+    take_turns(ours + others, rounds)
     assert all((entry.error or 0) <= TOL for entry in ours), [e.error for e in ours]
     return [
         {

@@ -36,8 +36,8 @@ def _bare(z: Any, d: Any, b: Any, steps: Any, tol: Any) -> Any:
     return k, z
 
 
-def bare_loop(n: int) -> list[dict[str, Any]]:
-    steps = int(np.clip(3e8 // n, 50, 200_000))
+def bare_loop(n: int, most_steps: int = 200_000) -> list[dict[str, Any]]:
+    steps = int(np.clip(3e8 // n, 50, most_steps))
     # So ill-conditioned that neither loop comes to rest.
     d, b, z0 = jnp.geomspace(1e-9, 1, n), jnp.cos(jnp.arange(n)), jnp.zeros(n)
     options = {"prox": gj.prox.nonnegative(), "solver": gj.AGRAAL(init_step=0.1), "tol": 0}

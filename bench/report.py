@@ -36,9 +36,8 @@ def machine() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     processor = model[1] if model else platform.machine()
-    return (
-        f"*{jax.default_backend()}, {os.cpu_count()} cores of {processor}, JAX {jax.__version__}*"
-    )
+    device = jax.devices()[0].device_kind
+    return f"*{device}, {os.cpu_count()} cores of {processor}, JAX {jax.__version__}*"
 
 
 def publish(name: str, text: str, write: bool) -> None:

@@ -1,5 +1,6 @@
 """`InteriorPoint` on many small problems, and on one large one, against its peers."""
 
+import functools
 import os
 from typing import Any
 
@@ -10,7 +11,7 @@ import scipy.optimize
 import scipy.sparse
 
 import graal_jax as gj
-from bench.measure import Entry, checked, fastest, race, tuned
+from bench.measure import Entry, checked, fastest, on_cpu, race, tuned
 
 Rows = list[dict[str, Any]]
 SOLVER = gj.InteriorPoint()
@@ -106,11 +107,10 @@ def _solve_qp(P: Any, q: Any, A: Any, b: Any, G: Any, h: Any) -> Any:
 
 
 def _ours(fn: Any, data: Any, error: Any) -> list[Entry]:
-    mapped = jax.jit(jax.vmap(fn))
-    return [
-        checked("gj.batch", lambda: gj.batch(fn)(*data), error),
-        checked("vmap", lambda: mapped(*data), error),
-    ]
+    ways = {"gj.batch": gj.batch(fn), "vmap": jax.jit(jax.vmap(fn))}
+    if not on_cpu():
+        del ways["gj.batch"]  # which is `vmap` there
+    return [checked(name, functools.partial(run, *data), error) for name, run in ways.items()]
 
 
 def quadratic(gradients: bool) -> Rows:

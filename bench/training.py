@@ -157,7 +157,7 @@ def cliffs(write: bool) -> None:
     report.publish("cliffs", report.table(("problem", *settings), rows), write)
 
 
-def _update_times(donates: bool, rounds: int = 9) -> list[float]:
+def update_times(donates: bool, rounds: int = 9) -> list[float]:
     """Of ours and of Adam, in turns, with ten matrices of a million entries."""
     draw = lambda seed: list(jax.random.normal(jax.random.key(seed), (10, 1000, 1000)))
 
@@ -179,7 +179,7 @@ def _update_times(donates: bool, rounds: int = 9) -> list[float]:
 def speed(write: bool) -> None:
     rows = []
     for name, donates in (("donated", True), ("not donated", False)):
-        mine, adam = _update_times(donates)
+        mine, adam = update_times(donates)
         rows.append([name, report.duration(mine), report.duration(adam), f"{mine / adam:.1f}"])
     table = report.table(("10 million parameters", "ours", "Adam", "times slower"), rows)
     text = f"{table}\n\n{report.machine()}"

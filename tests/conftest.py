@@ -19,6 +19,7 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers share the cores
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # and a GPU's memory
 # The workers and the processes that they start share this cache. It lasts one run.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory()
