@@ -165,8 +165,11 @@ def test_simplex_with_ties_and_huge_entries(n):
 
 
 @pytest.mark.parametrize("n", [100, 300, 1000])
-def test_many_small_entries_beside_a_large_one(n):
+@pytest.mark.parametrize("sorts", [False, True])
+def test_many_small_entries_beside_a_large_one(n, sorts, request):
     """In float32, each is right to about the last place of the total."""
+    if sorts:
+        request.getfixturevalue("as_on_a_gpu")
     rng, ids = np.random.default_rng(n), np.zeros(n, int)
     for ours in (prox.simplex(), prox.simplex(segments=ids), prox.l1_ball()):
         project = jax.jit(ours.__call__)

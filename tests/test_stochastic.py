@@ -297,6 +297,8 @@ def test_a_step_for_an_accelerator_has_no_loop_or_branch(prox):
     for platform in ("cuda", "tpu"):
         exported = jax.export.export(jax.jit(opt.update), platforms=[platform])(z, opt.init(z), z)
         text = re.sub(r"loc\(.*\)", "", exported.mlir_module())
+        # A GPU has its own kernel for a running sum, and never runs the loop that defines one.
+        text = re.sub(r"(?s)func.func private @chlo.scan.impl.*?\n  }", "", text)
         assert not re.findall(r".*(?:stablehlo\.(?:while|if)|callback|f64).*", text)
         # The simplex has a method for each platform, and so a case on a constant.
         assert "stablehlo.case" not in text or type(prox) is type(gj.prox.simplex())

@@ -59,14 +59,16 @@ class AlongAxes(Node):
         both = lax.reduce(masked, (zero, zero), lambda x, y: (x[0] + y[0], x[1] + y[1]), self.axes)
         return tuple(jnp.expand_dims(x, self.axes) for x in both)
 
-    def running_sums(self, key: Array, scale: Array) -> tuple["AlongAxes", Array, Array]:
-        """Of `scale * key` and `scale` from the top key down, and how those are grouped."""
+    def ranked(self, key: Array, scale: Array) -> tuple["AlongAxes", Array, Array, Array]:
+        """From the top down: the groups, minus each key, the mass above it, the weight so far."""
         shape, axis = key.shape, self.axes[0]
         if len(self.axes) != 1:
             key, scale, axis = key.ravel(), scale.ravel(), 0
         depth, scale = lax.sort((-key, scale), axis, is_stable=False, num_keys=1)
-        mass, weight = (jnp.cumsum(x, axis).reshape(shape) for x in (-depth * scale, scale))
-        return self, mass, weight
+        weight = jnp.cumsum(scale, axis)
+        layers = lax.slice_in_dim(weight, 0, -1, axis=axis) * jnp.diff(depth, axis=axis)
+        above = jnp.cumsum(jnp.pad(layers, [(int(i == axis), 0) for i in range(key.ndim)]), axis)
+        return self, depth.reshape(shape), above.reshape(shape), weight.reshape(shape)
 
 
 class ByLabels(Node):
@@ -91,15 +93,20 @@ class ByLabels(Node):
     def sums(self, support: Array, a: Array, b: Array) -> tuple[Array, ...]:
         return tuple(self.sum(jnp.where(support[:, None], jnp.stack([a, b], 1), 0)).T)  # one pass
 
-    def running_sums(self, key: Array, scale: Array) -> tuple["ByLabels", Array, Array]:
+    def ranked(self, key: Array, scale: Array) -> tuple["ByLabels", Array, Array, Array]:
         labels, depth, scale = lax.sort((self.labels, -key, scale), is_stable=False, num_keys=2)
 
-        def add(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
-            same, terms = left[0] == right[0], zip(left[1:], right[1:], strict=True)
-            return right[0], *(jnp.where(same, a + b, b) for a, b in terms)
+        def add(upper: tuple[Array, ...], lower: tuple[Array, ...]) -> tuple[Array, ...]:
+            (label, start, mass, weight), (own, end, *sums) = upper, lower
+            more = mass + weight * (end - start), weight
+            return (
+                own,
+                end,
+                *(x + jnp.where(label == own, y, 0) for x, y in zip(sums, more, strict=True)),
+            )
 
-        _, mass, weight = lax.associative_scan(add, (labels, -depth * scale, scale))
-        return ByLabels(labels, self.count, is_sorted=True), mass, weight
+        *_, above, weight = lax.associative_scan(add, (labels, depth, jnp.zeros_like(depth), scale))
+        return ByLabels(labels, self.count, is_sorted=True), depth, above, weight
 
 
 Groups = AlongAxes | ByLabels
@@ -152,13 +159,22 @@ def _by_pairs(groups: Any, key: Array, scale: Array, total: Array) -> Array:
     """An entry is in the support if the others stand above it by no more than the total."""
     others = lambda x: x[None].swapaxes(0, groups.axes[0] + 1)
     above = jnp.where(others(key) > key[None], others(scale) * (others(key) - key[None]), 0)
-    mass, weight = groups.sums(jnp.sum(above, 0) <= total, key * scale, scale)
-    return _bound(mass, weight, total, np.inf)  # only a total of about zero has no support
+    support = jnp.sum(above, 0) <= total  # only a total of about zero has none
+    if groups.has_at_most(_PAIRWISE, key):
+        mass, weight = groups.sums(support, key * scale, scale)
+        return _bound(mass, weight, total, np.inf)
+    # A longer sum of keys would lose the digits of many small entries.
+    lowest = -groups.largest(jnp.where(support, -key, jnp.full_like(key, -np.inf)))
+    mass, weight = groups.sums(support, (key - lowest) * scale, scale)
+    return lowest + _bound(mass, weight, total, np.inf)
 
 
 def _by_sorting(groups: Groups, key: Array, scale: Array, total: Array) -> Array:
-    groups, mass, weight = groups.running_sums(key, scale)
-    return groups.largest(_bound(mass, weight, groups.spread(total), -np.inf))
+    """The mass above a key is summed from the gaps between keys, so that nothing cancels."""
+    groups, depth, above, weight = groups.ranked(key, scale)
+    total = groups.spread(total)
+    bound = _bound(above, weight, total, -np.inf) - depth
+    return groups.largest(jnp.where(above <= total, bound, jnp.full_like(bound, -np.inf)))
 
 
 def _by_narrowing(groups: Groups, key: Array, scale: Array, total: Array) -> Array:
