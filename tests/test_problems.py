@@ -82,3 +82,17 @@ def test_tomography():
     np.testing.assert_allclose(sinogram[0], image.sum(0), atol=1e-12)
     np.testing.assert_allclose(sinogram[24], image.sum(1)[::-1], atol=1e-12)
     np.testing.assert_allclose(problem.solve(solver=gj.Accelerated()).value, image, atol=1e-3)
+
+
+def test_an_operator_asks_for_unrounded_products_outside_a_solve_too():
+    A, b = np.eye(3), np.ones(3)
+    for problem in (
+        gj.problems.linear_complementarity(A, b),
+        gj.problems.ball_feasibility(A, b),
+        gj.problems.logistic_regression(A, b),
+        gj.problems.matrix_game(A),
+        gj.problems.nonmonotone(A, A),
+    ):
+        text = jax.jit(problem.operator).lower(problem.z0, *problem.args).as_text()
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+        assert products and all("HIGHEST" in line for line in products)

@@ -8,8 +8,7 @@ from jax import Array, lax
 
 from graal_jax._pytrees._inputs import full_precision
 from graal_jax._pytrees._node import not_negative, require
-from graal_jax._tracing._staging import pure
-from graal_jax.problems._problem import Problem, as_key, as_matrix, one_for_each_row
+from graal_jax.problems._problem import Problem, as_key, as_matrix, one_for_each_row, precise
 
 
 def _weighted_sum(weights: Array, rows: Array) -> Array:
@@ -18,7 +17,7 @@ def _weighted_sum(weights: Array, rows: Array) -> Array:
     return lax.platform_dependent(cuda=in_halves, default=lambda: weights @ rows)
 
 
-@pure
+@precise
 def _operator(x: Array, origin: Array, offsets: Array, squares: Array, radii: Array) -> Array:
     """x minus the mean of its projections, which is the mean of `w_i (x - c_i)`.
 

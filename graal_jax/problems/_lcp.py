@@ -5,12 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax._tracing._staging import pure
-from graal_jax.problems._problem import Problem, as_matrix, one_for_each_row
+from graal_jax.problems._problem import Problem, as_matrix, one_for_each_row, precise
 from graal_jax.prox import nonnegative
 
 
-@pure
+@precise
 def _operator(z: Array, M: Any, q: Array) -> Array:
     return M @ z + q
 

@@ -8,12 +8,11 @@ from jax import Array
 
 from graal_jax._pytrees._inputs import full_precision
 from graal_jax._pytrees._node import require
-from graal_jax._tracing._staging import pure
-from graal_jax.problems._problem import Problem, as_matrix, one_for_each_row
+from graal_jax.problems._problem import Problem, as_matrix, one_for_each_row, precise
 from graal_jax.prox import l1
 
 
-@pure
+@precise
 def _operator(x: Array, A: Any, b: Array) -> Array:
     return (-b * jax.nn.sigmoid(-b * (A @ x))) @ A
 

@@ -7,13 +7,12 @@ from jax import Array
 
 from graal_jax._pytrees._inputs import full_precision
 from graal_jax._solvers.base import Kind, of_kind
-from graal_jax._tracing._staging import pure
-from graal_jax.problems._problem import Problem, as_matrix
+from graal_jax.problems._problem import Problem, as_matrix, precise
 from graal_jax.prox import blocks, simplex
 
 
-@pure
 @of_kind(Kind.SADDLE)
+@precise
 def _operator(z: tuple[Array, Array], A: Any) -> tuple[Array, Array]:
     return A @ z[1], -(z[0] @ A)
 
@@ -26,8 +25,7 @@ class MatrixGame(Problem):
 
     def gap(self, z: tuple[Array, Array]) -> Array:
         """The duality gap, `max(x^T A) - min(A y)`."""
-        with full_precision():
-            losses, negated_gains = _operator(z, *self.args)
+        losses, negated_gains = _operator(z, *self.args)
         return -jnp.min(negated_gains) - jnp.min(losses)
 
 

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax._tracing._staging import pure
-from graal_jax.problems._problem import Problem, as_key, as_matrix
+from graal_jax.problems._problem import Problem, as_key, as_matrix, precise
 
 
-@pure
+@precise
 def _operator(z: Array, A: Array, B: Array) -> Array:
     t1, t2 = A @ jnp.sin(z), B @ jnp.exp(z)
     return t1 * (t1 @ z) + t2 * (t2 @ z)

@@ -1,5 +1,6 @@
 """A problem packed up, ready to solve."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax._pytrees._inputs import as_point
+from graal_jax._pytrees._inputs import as_point, full_precision
 from graal_jax._pytrees._node import Node, PyTree, static
 from graal_jax._solve.api import solve
 from graal_jax._solve.solution import Solution
 from graal_jax._sparse import SparseMatrix, sparse_matrix
+from graal_jax._tracing._staging import pure
 from graal_jax.prox._base import ProxFn
 
 
@@ -36,6 +38,17 @@ class Problem(Node):
         return solve(
             self.operator, **{"z0": self.z0, "args": self.args, "prox": self.prox} | options
         )
+
+
+def precise(operator: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """A `pure` operator whose products a GPU does not round, even when called outside a solve."""
+
+    @functools.wraps(operator)
+    def unrounded(*args: Any, **kwargs: Any) -> PyTree:
+        with full_precision():
+            return operator(*args, **kwargs)
+
+    return pure(unrounded)
 
 
 def as_key(key: Any) -> Array:

@@ -9,8 +9,7 @@ import scipy.sparse
 from jax import Array
 
 from graal_jax._sparse import sparse_matrix
-from graal_jax._tracing._staging import pure
-from graal_jax.problems._problem import Problem, as_key
+from graal_jax.problems._problem import Problem, as_key, precise
 
 # Shepp and Logan's ten ellipses, with Toft's higher contrast:
 # intensity, half-axes, centre, and tilt in degrees.
@@ -57,7 +56,7 @@ def projections(size: int, angles: int) -> scipy.sparse.csr_array:
     return scipy.sparse.vstack(blocks, format="csr")
 
 
-@pure
+@precise
 def _operator(x: Array, A: Any, b: Array, weights: Array) -> Array:
     """x minus the mean of its projections onto the hyperplanes `<a_i, x> = b_i`."""
     return ((weights * (A @ x.ravel() - b)) @ A).reshape(x.shape)
