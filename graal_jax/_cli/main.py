@@ -35,5 +35,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def run() -> None:
     # Python's own handler would wait for a compiled loop to end.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # A model is solved on the CPU, so there is no need to wait for a GPU, or to take its memory.
+    is_model = "-AMPL" in sys.argv or sys.argv[1:2] == ["solve"]
+    if is_model and not jax.config.values["jax_platforms"]:
+        jax.config.update("jax_platforms", "cpu")
     cache.enable()
     sys.exit(main())
