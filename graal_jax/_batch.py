@@ -177,13 +177,13 @@ def _in_chunks(job: _Job) -> PyTree:
 
 def _in_fitting_chunks(job: _Job) -> PyTree:
     """A derivative gets chunks of its own size: it may form matrices that a solve does not."""
+    instance = job.one.computation.jaxpr
+    plain = lambda job: _in_chunks(job._replace(chunk_size=_fitting_chunk(job, instance)))
+    if _refs.makes_refs(instance):  # JAX cannot compile one inside a custom derivative
+        return plain(job)
     parts = Partition(job, lambda x: is_traced(x) and not _refs.is_ref(x))
     tracers, parts.data = parts.data, []
-
-    @jax.custom_jvp
-    def run(tracers: list[Any]) -> PyTree:
-        job = parts.fill(tracers)
-        return _in_chunks(job._replace(chunk_size=_fitting_chunk(job, job.one.computation.jaxpr)))
+    run = jax.custom_jvp(lambda tracers: plain(parts.fill(tracers)))
 
     def rule(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
         job, moves = parts.fill(primals[0]), [not isinstance(x, SymbolicZero) for x in tangents[0]]

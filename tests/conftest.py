@@ -74,6 +74,15 @@ def as_on_a_gpu(monkeypatch):
     forget()
 
 
+@pytest.fixture
+def on_a_cpu(monkeypatch):
+    """For what is promised of a CPU alone. The processes that the test starts use one too."""
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
+    with jax.default_device("cpu"):
+        yield
+
+
 @pytest.fixture(autouse=True)
 def _short_collections():
     """The check for leaks collects garbage again and again, so older objects are set aside."""

@@ -1,5 +1,6 @@
 import functools
 import re
+import types
 
 import jax
 import jax.numpy as jnp
@@ -26,23 +27,37 @@ def test_same_as_vmap(size, chunk_size):
         jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, strict=True), ours, expected)
 
 
-def test_instances_from_keys_are_not_all_in_memory():
+def test_instances_from_keys_are_not_all_in_memory(on_a_cpu):
     solve = gj.batch(lambda key: gj.problems.random_balls(key).solve(tol=1e-6).value)
     program = jax.jit(solve).lower(jax.random.split(jax.random.key(0), 100)).compile()
     assert program.memory_analysis().temp_size_in_bytes < 2e8  # all 100 would take 1.6e9
 
 
-def test_chunks_on_an_accelerator_fit_its_memory(monkeypatch):
+@pytest.fixture
+def small_gpu(monkeypatch):
     monkeypatch.setattr(_batch.jax, "default_backend", lambda: "gpu")
+    device = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": 2**32})
+    monkeypatch.setattr(_batch.jax, "local_devices", lambda: [device])
+
+
+def test_refs_on_an_accelerator(small_gpu):
+    rows = jax.new_ref(jnp.eye(2))
+    first = jax.jit(lambda a: gj.batch(lambda row: a * row[0])(rows))
+    np.testing.assert_array_equal(first(2.0), [2, 0])
+    squares = gj.batch(lambda x: jax.new_ref(x)[...] ** 2)
+    np.testing.assert_array_equal(squares(np.arange(3.0)), [0, 1, 4])
+    np.testing.assert_array_equal(jax.jvp(squares, (np.arange(3.0),), (np.ones(3),))[1], [0, 2, 4])
+
+
+def test_chunks_on_an_accelerator_fit_its_memory(small_gpu):
     total = gj.batch(lambda key: jax.random.normal(key, (1000, 1000)).sum())
     text = str(jax.make_jaxpr(total)(jax.random.split(jax.random.key(0), 10_000)))
     chunks = [c for c in range(1, 10_001) if f"f64[{c},1000,1000]" in text]
     assert len(chunks) == 1 and 1 < chunks[0] < 2**32 / 8e6
 
 
-def test_a_gradient_on_an_accelerator_gets_smaller_chunks_than_the_solve(monkeypatch):
+def test_a_gradient_on_an_accelerator_gets_smaller_chunks_than_the_solve(small_gpu):
     """Each instance's derivative forms a matrix, and all of them would take 10 GB."""
-    monkeypatch.setattr(_batch.jax, "default_backend", lambda: "gpu")
     one = lambda c: gj.solve(lambda z: z**3 + z - jnp.flip(z) / 3 - c, 0 * c, tol=1e-6).value
     total, data = lambda c: gj.batch(one)(c).sum(), jax.ShapeDtypeStruct((32_000, 200), float)
     program = jax.jit(jax.grad(total)).lower(data).compile()
@@ -50,8 +65,7 @@ def test_a_gradient_on_an_accelerator_gets_smaller_chunks_than_the_solve(monkeyp
     assert "f64[16000,200]" in str(jax.make_jaxpr(total)(data))
 
 
-def test_derivatives_through_chunks_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(_batch.jax, "default_backend", lambda: "gpu")
+def test_derivatives_through_chunks_on_an_accelerator(small_gpu, monkeypatch):
     monkeypatch.setattr(_batch, "_MEMORY_SHARE", 1e-6)
 
     def one(c, a, power):
@@ -116,7 +130,7 @@ def side_by_side(program):
                 callers.append(own)
 
 
-def test_no_two_batches_of_factorisations_run_side_by_side():
+def test_no_two_batches_of_factorisations_run_side_by_side(on_a_cpu):
     """With jaxlib 0.10 they can take both cores, and wait for each other for ever."""
 
     def wells(c):

@@ -34,13 +34,13 @@ print("under way", flush=True)
 """
 
 
-def test_a_script_may_end_while_a_program_calls_the_host():
+def test_a_script_may_end_while_a_program_calls_the_host(on_a_cpu):
     done = subprocess.run([sys.executable, "-c", ENDLESS], capture_output=True, timeout=120)
     assert (done.returncode, done.stdout) == (0, b"under way\n"), done.stderr
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
-def test_ctrl_c_ends_a_program_that_calls_the_host():
+def test_ctrl_c_ends_a_program_that_calls_the_host(on_a_cpu):
     # A shell that starts the tests in the background has them ignore the signal.
     listen = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
     command = [sys.executable, "-c", f"{listen}{ENDLESS}x.block_until_ready()"]

@@ -73,7 +73,7 @@ class Counter(calls.Servant):
         return z
 
 
-def test_an_instance_with_no_solution_costs_a_cpu_only_its_own_steps():
+def test_an_instance_with_no_solution_costs_a_cpu_only_its_own_steps(on_a_cpu):
     counter = Counter(os.urandom(32))
     F = lambda z, c: jnp.sin(calls.ask(counter, "same", 1, z)) + c
     solve = jax.jit(jax.vmap(lambda c: gj.solve(F, np.zeros(1), (c,), max_steps=20_000).num_evals))

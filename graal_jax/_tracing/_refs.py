@@ -29,6 +29,10 @@ def _is_a(effect: Any, name: str) -> bool:
     return any(kind.__name__ == name for kind in type(effect).__mro__)
 
 
+def makes_refs(jaxpr: Jaxpr) -> bool:
+    return any(_is_ref_variable(v) for e in _jaxprs.equations(jaxpr) for v in e.outvars)
+
+
 def on_values(jaxpr: Jaxpr, constants: list[Any]) -> Callable[..., list[Any]]:
     """The same function, closed over the present values of the Refs among its first inputs."""
     if any(_is_a(e, "JaxprInputEffect") and not _is_a(e, "ReadEffect") for e in jaxpr.effects):
@@ -38,7 +42,7 @@ def on_values(jaxpr: Jaxpr, constants: list[Any]) -> Callable[..., list[Any]]:
         )
     values = [x[...] if is_ref(x) else x for x in constants]
     # Beside Refs of its own, which must stay, the others become its own too.
-    if any(_is_ref_variable(v) for e in _jaxprs.equations(jaxpr) for v in e.outvars):
+    if makes_refs(jaxpr):
         return lambda *args: jax.core.eval_jaxpr(jaxpr, [], *_copies(jaxpr, *values, *args))
     return functools.partial(jax.core.eval_jaxpr, _without_refs(jaxpr), [], *values)
 
