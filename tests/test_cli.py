@@ -131,7 +131,10 @@ CHECKS = {
     "balls": lambda n: n["n=30, m=60"]["aGRAAL"]["converged"] == 2,
     "tomography": lambda n: n["aGRAAL"]["residual"] < n["Krasnoselskii-Mann"]["residual"],
     "logistic": lambda n: (
-        [x["aGRAAL"]["above_optimum"] < x["proximal gradient"]["above_optimum"] for x in n.values()]
+        [
+            x["aGRAAL"]["above_optimum"] < x["proximal gradient"]["above_optimum"] / 2
+            for x in n.values()
+        ]
         == [True]
     ),
     "nonmonotone": lambda n: n["n=100"]["solved"] == 4,
@@ -141,7 +144,8 @@ CHECKS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CHECKS)
 def test_experiment(name, tmp_path):
-    one = ["--synthetic", "real-sim"] if name == "logistic" else []
+    # After 300 steps the two methods are level, and rounding decides which is ahead.
+    one = ["--synthetic", "real-sim", "--steps", "1000"] if name == "logistic" else []
     assert main(["experiment", name, "--quick", "--out", str(tmp_path), *one]) == 0
     assert CHECKS[name](json.loads((tmp_path / f"{name}.json").read_text()))
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")

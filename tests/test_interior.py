@@ -207,7 +207,7 @@ def test_continuing_and_warm_starts():
 
 
 @pytest.mark.slow
-def test_every_evaluation_and_column_is_counted():
+def test_every_evaluation_and_column_is_counted(on_a_cpu):
     calls = []
 
     def counted(fn, *args):

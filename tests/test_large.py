@@ -137,7 +137,8 @@ def test_an_exported_solve_needs_no_host():
     both = jax.jit(lambda b: (solve(b), jax.grad(lambda b: solve(b)[0])(b)))
     inverse = np.linalg.inv(3 * np.eye(600) - np.roll(np.eye(600), 1, 0))
     exported = jax.export.export(both)(b)
-    assert "graal_host" in both.lower(b).as_text() and "graal_host" not in exported.mlir_module()
+    calls_host = lambda text: "graal_host" in text or "callback" in text
+    assert calls_host(both.lower(b).as_text()) and not calls_host(exported.mlir_module())
     np.testing.assert_allclose(exported.call(b), [inverse @ b, inverse[0]], atol=1e-7)
 
 

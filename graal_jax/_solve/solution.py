@@ -63,7 +63,8 @@ class Solution(Node):
         status: An integer array that compares with `Status`.
         residual: `|z - prox(z - F(z), 1)|` at `value`.
         num_steps: Steps so far, those before a continuation included.
-        num_evals: Every evaluation of F so far, set-up and checks included.
+        num_evals: Every evaluation of F so far, set-up and checks included. A batch or an
+            accelerator may make more and drop them, and those are not counted.
         state: Pass it as `state=` to continue. It has the solver's `z` and `step_size`.
         history: `residual`, `step_size` and `value` for each step, if asked for.
         ergodic: The weighted mean of the iterates, if the solver keeps it.
