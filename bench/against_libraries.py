@@ -101,7 +101,7 @@ def games(count: int, n: int) -> Rows:
             map(np.array, zip(*(_highs(A, method) for A in payoffs), strict=True))
         )
         # One game after another is far faster than `vmap` on a CPU, for MPAX as for us.
-        each = jax.lax.map if on_cpu() or count == 1 else lambda fn, As: jax.vmap(fn)(As)
+        each = jax.lax.map if on_cpu() else lambda fn, As: jax.vmap(fn)(As)
         mapped = jax.jit(lambda tol, As: each(functools.partial(_mpax, tol), As), static_argnums=0)
         mpax = tuned("MPAX", lambda tol: mapped(tol, on_device), error, ladder[1:])
         return [checked("HiGHS", highs, error), mpax] if on_cpu() else [mpax]

@@ -112,3 +112,10 @@ def test_a_state_that_met_nan_goes_on_once_the_data_is_finite(solver):
         assert list(still.status[:2]) == [gj.Status.NONFINITE] * 2
         assert sol.converged.all() and (sol.num_evals > before.num_evals).all()
         np.testing.assert_allclose(sol.value, [[0, 2]] * 3, atol=1e-7)
+
+
+def test_a_force_too_faint_for_the_largest_step_size_does_not_use_all_the_steps():
+    faint = lambda z: jnp.full_like(z, -2 * np.finfo("f4").tiny)
+    with pytest.warns(gj.ConvergenceWarning):
+        sol = gj.solve(faint, np.ones(1, "f4"))
+    assert sol.status == gj.Status.DIVERGED and sol.num_steps < 2000

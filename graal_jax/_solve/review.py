@@ -60,7 +60,8 @@ def _watched(gauge: Gauge, carry: Carry) -> tuple[Carry, _Signs]:
 
     is_far_off = watch.has_run_off(position, measure, gauge.rule.first_measure())
     is_worse = is_far_off & (measure > carry.alarm)
-    has_diverged = is_due & (is_worse | watch.is_huge(state.watch, position, measure, start))
+    is_huge = watch.is_huge(state.watch, position, measure, start)
+    has_diverged = is_due & (is_worse | is_huge | watch.has_outgrown(inner.step_size))
     alarm = jnp.where(is_due, _tree.inf_where(~is_far_off, measure), carry.alarm)
 
     seen, is_stuck = watch.review(state.watch, inner, position, measure, steps, start.size)

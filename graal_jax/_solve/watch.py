@@ -85,6 +85,14 @@ def is_huge(watch: Watch, position: PyTree, measure: Array, start: Start) -> Arr
     return has_run_far(_tree.norm(position), start.size) & ~(measure < _GAIN * watch.best)
 
 
+def has_outgrown(step_size: Array) -> Array:
+    """Whether F has faded beyond what any step size makes up for.
+
+    A CPU rounds such an F to zero. A GPU has subnormal numbers, and z would creep on for ever.
+    """
+    return step_size == float(jnp.finfo(step_size.dtype).max)
+
+
 def has_run_off(position: PyTree, measure: Array, first_measure: Array) -> Array:
     """Whether the residual is far beyond its start. One overshoot can do that, and be made good."""
     factor = _RUNAWAY_SINGLE if _tree.is_single(position) else _RUNAWAY_DOUBLE
