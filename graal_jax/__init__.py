@@ -5,6 +5,7 @@ from graal_jax._batch import batch
 from graal_jax._forms import complementarity, fixed_point, minimize, saddle
 from graal_jax._games import nash, nash_gains
 from graal_jax._solve.api import solve
+from graal_jax._solve.cones import cone
 from graal_jax._solve.solution import ConvergenceWarning, Solution, Status
 from graal_jax._solvers.accelerated import Accelerated
 from graal_jax._solvers.agraal import AGRAAL
@@ -29,6 +30,7 @@ __all__ = [
     "baselines",
     "batch",
     "complementarity",
+    "cone",
     "fixed_point",
     "minimize",
     "nash",

@@ -11,6 +11,7 @@ from jax import Array, lax
 from graal_jax._forms import gradient, minimize
 from graal_jax._pytrees import _inputs, _tree
 from graal_jax._pytrees._node import PyTree
+from graal_jax._solve import cones
 from graal_jax._solve.api import solve
 from graal_jax._solve.constraints import ByOwner
 from graal_jax._solve.form import Form, Term
@@ -140,16 +141,19 @@ def _eased(
     def values(xs: PyTree) -> PyTree:
         return jax.tree.map(lambda h: _tree.scalar(h, xs), [fn(xs, *args) for fn in functions])
 
-    here = values(xs)
+    rows = lambda xs: cones.as_rows(cones.negated(values(xs)))
+    here = rows(xs)
     missed = here if is_equality else jax.tree.map(lambda h: jnp.maximum(h, 0), here)
     allowed = _tree.zeros_like(here)
     for seed in range(_PROBES):
         moved = _tree.add_scaled(xs, 2, _tree.multiply(_tree.noise(xs, seed), _leeway(xs)))
         allowed = jax.tree.map(
-            lambda a, h, g: jnp.fmax(a, jnp.abs(h - g)), allowed, values(moved), here
+            lambda a, h, g: jnp.fmax(a, jnp.abs(h - g)), allowed, rows(moved), here
         )
     breaks = jax.tree.map(lambda h, most: ~(jnp.abs(h) <= most), missed, allowed)
-    return lambda xs: _tree.sub(values(xs), missed), _tree.some([breaks, False])
+    widened = lambda cone, miss: cone._replace(t=cone.t + miss)
+    eased = lambda xs: cones.each(widened, jnp.subtract, values(xs), missed)
+    return eased, _tree.some([breaks, False])
 
 
 def nash_gains(

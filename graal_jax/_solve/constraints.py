@@ -11,12 +11,14 @@ from jax import Array, lax
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._inputs import call
 from graal_jax._pytrees._node import Node, PyTree, is_traced, static
+from graal_jax._solve import cones
 from graal_jax._solve.form import Setting
 from graal_jax._solve.solution import Multipliers
 from graal_jax._solve.tolerance import probes
 from graal_jax._solvers.base import VI, Kind, most_slack
 from graal_jax._tracing._staging import has_rules
-from graal_jax.prox import blocks, nonnegative
+from graal_jax.prox import blocks
+from graal_jax.prox._euclidean import ConeOfPair
 
 _ACCURACY = 1e-3  # to which a constraint holds on its own scale, however loose `tol` is
 _PROBES = 4
@@ -41,7 +43,10 @@ def _values(functions: Multipliers, z: PyTree, args: Any, setting: Setting) -> M
         out = call(fn, name, f"{name}(z, *args)", setting.unknowns.fill(z), *args)
         if any(jnp.result_type(x) == jnp.bool_ for x in jax.tree.leaves(out)):
             raise TypeError(f"{name} must return the values h(z), not a comparison of them")
-        return jax.tree.map(lambda x: x if jnp.iscomplexobj(x) else _tree.scalar(x, z), out)
+        if "inequalities" not in name and cones.has_cones(out):
+            raise TypeError(f"{name} returns a cone, which belongs among the inequalities")
+        out = jax.tree.map(lambda x: x if jnp.iscomplexobj(x) else _tree.scalar(x, z), out)
+        return cones.negated(out)
 
     return Multipliers(*map(values, functions, ("inequalities", "equalities")))
 
@@ -152,7 +157,7 @@ class Constraints(Node):
             values = values._replace(inequality=jax.tree.map(_finite_slack, values.inequality))
             return _tree.add(vi.F(point[0]), force), _tree.scale(-1, values)
 
-        prox = blocks((vi.prox, Multipliers(nonnegative())))
+        prox = blocks((vi.prox, Multipliers(cones.of_multipliers(self.multipliers.inequality))))
         kind = Kind.SADDLE if vi.kind is Kind.GRADIENT else Kind.ANY
         players, cost = vi.players, vi.cost and (lambda point: vi.cost(point[0]))  # type: ignore[misc]
         if players is not None:
@@ -197,17 +202,19 @@ class Constraints(Node):
         limit = jnp.where(count == 3, share * unit, -1)
         most = lambda x, h: jnp.where((x == 0) & (h != 0), _tree.scalar(limit, x), -1)
         slack = jax.tree.map(lambda h: h - _tree.scalar(unit, h), zeros.inequality)
-        found = jax.tree.map(most, changes, first)
+        never = lambda cone, _: jax.tree.map(lambda x: jnp.full_like(x, -1), cone)
+        found = cones.each(never, most, changes, first)
         return self._replace(fixed=(found, zeros._replace(inequality=slack)))
 
     def start(self, z0: PyTree, given: Multipliers | None) -> tuple[PyTree, Multipliers]:
         if given is None:
             return z0, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self.multipliers)
         y = jax.tree.map(lambda x, like: jnp.asarray(x).astype(like.dtype), given, self.multipliers)
-        return z0, y._replace(inequality=jax.tree.map(lambda x: jnp.maximum(x, 0), y.inequality))
+        allowed = cones.each(ConeOfPair(), lambda x: jnp.maximum(x, 0), y.inequality)
+        return z0, y._replace(inequality=allowed)
 
     def violation(self, vi: VI, z: PyTree) -> Array:
-        return _tree.largest([_excess(self.values(z, *vi.args)), _tree.scalar(0, z)])
+        return _tree.largest([_excess(cones.as_rows(self.values(z, *vi.args))), _tree.scalar(0, z)])
 
     def hold(self, vi: VI, z: PyTree, tol: Array) -> Array:
         """Whether each constraint is met to within what a relative change of z does to it.
@@ -216,7 +223,7 @@ class Constraints(Node):
         One that is active at entries of zero has no scale. It passes if it is met exactly when
         the entries below `tol` are zero.
         """
-        h = lambda z: self._met(self.values(z, *vi.args))
+        h = lambda z: cones.as_rows(self._met(self.values(z, *vi.args)))
         values = h(z)
 
         def probe(i: Array, changes: Multipliers) -> Multipliers:

@@ -42,7 +42,9 @@ class Gauge:
         """By the measure alone, which nominates a point for the test."""
         size = jnp.maximum(state.watch.size, _tree.eps(inner.z) * state.start.size)
         reach = tolerance.default_accuracy(inner.z) * size
-        return self.rule.nominates(measure, inner.step_size, reach) & (measure < state.retry)
+        looks = self.rule.nominates(measure, inner.step_size, reach) & (measure < state.retry)
+        is_ready = not self.is_default or self.solver._is_ready(inner)
+        return looks if is_ready is True else looks & is_ready
 
     def is_stale(self, inner: Any) -> Array:
         """Whether this is still the point that an earlier call evaluated."""

@@ -68,6 +68,8 @@ def _watched(gauge: Gauge, carry: Carry) -> tuple[Carry, _Signs]:
     state = state._replace(
         watch=_tree.where(is_due, seen, state.watch), retry=_tree.inf_where(is_due, state.retry)
     )
+    if (has_given_up := gauge.solver._has_given_up(inner)) is not False:
+        is_stuck |= has_given_up
     is_stuck &= is_due
     is_overflowing = watch.keeps_overflowing(state.watch, inner)
     if not gauge.is_default:  # a tolerance of zero asks for all the steps

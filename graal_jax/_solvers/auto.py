@@ -12,6 +12,7 @@ from graal_jax._solvers.accelerated.state import AcceleratedState
 from graal_jax._solvers.base import VI, Advice, Kind, Solver
 from graal_jax._solvers.interior import solver as interior
 from graal_jax._solvers.interior import sparse
+from graal_jax._solvers.interior.conic.solver import ConicState
 from graal_jax._solvers.interior.state import InteriorState
 from graal_jax._solvers.primal_dual import solver as primal_dual
 from graal_jax._solvers.primal_dual.state import PrimalDualState
@@ -40,7 +41,7 @@ class Auto(Solver):
     _differentiates = True
 
     def _for(self, vi: VI, z: PyTree, state: Any) -> Solver:
-        if isinstance(state, InteriorState):
+        if isinstance(state, InteriorState | ConicState):
             return interior.InteriorPoint()._for(vi, z, state)
         if isinstance(state, AcceleratedState):
             return Accelerated()
@@ -57,7 +58,7 @@ class Auto(Solver):
         size, dtypes = _tree.size(z), {x.dtype for x in jax.tree.leaves(z)}
         if not _LINEAR_OR_ON_A_BOX < size <= _LARGEST_SPARSE or len(dtypes) > 1:
             return None
-        if not interior.is_real(z) or not isinstance(state, InteriorState | None):
+        if not interior.is_real(z) or not isinstance(state, InteriorState | ConicState | None):
             return None
         vi = problem()
         if vi.kind is Kind.SADDLE and not vi.has_multipliers:  # a game or an image

@@ -233,6 +233,14 @@ class Solver(Node):
         """Whether it has found a certificate of that."""
         return False
 
+    def _is_ready(self, state: Any) -> Any:
+        """For the default test. One that is about to gain many digits at once may put that off."""
+        return True
+
+    def _has_given_up(self, state: Any) -> Any:
+        """Whether it has no more steps to take."""
+        return False
+
     def _stages(self, vi: VI, z: PyTree) -> Stages | None:
         """For points like `z`, if the driver is to run those in place of the step."""
         return None

@@ -33,16 +33,18 @@ def ruiz(
     needed: Array | bool = True,
     otherwise: Array | None = None,
     layout: Layout = Dense(),
+    pooled: Callable[[Array], Array] = lambda peaks: peaks,
 ) -> Array:
     """Factors for the rows and for the columns, stacked, or `otherwise` if they are not `needed`.
 
-    They bring the largest entry of each row and column to `within` a factor of 1.
+    They bring the largest entry of each row and column to `within` a factor of 1. `pooled` makes
+    one of those entries wherever the factors must be equal.
     """
 
     def turn(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         factors = carry[1]
         entries = jnp.abs(layout.of_rows(factors[0]) * matrix * layout.of_columns(factors[1]))
-        peaks = jnp.stack([layout.peaks(entries, 1), layout.peaks(entries, 0)])
+        peaks = pooled(jnp.stack([layout.peaks(entries, 1), layout.peaks(entries, 0)]))
         peaks = jnp.where(peaks > 0, peaks, 1)
         return jnp.any((peaks > within) | (peaks < 1 / within)), factors * lax.rsqrt(peaks)
 

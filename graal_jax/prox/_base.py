@@ -11,6 +11,7 @@ from graal_jax._pytrees import _tree
 from graal_jax._pytrees._inputs import as_point, call, conform, full_precision
 from graal_jax._pytrees._node import Node, PyTree
 from graal_jax._tracing._staging import stage_callable
+from graal_jax.prox._cones import Cones, no_cones
 from graal_jax.prox._polyhedra import Polyhedron, free
 
 ProxFn = Callable[[PyTree, Any], PyTree]
@@ -47,6 +48,17 @@ class Prox(Node):
     def _polyhedron(self, z: PyTree) -> Polyhedron | None:
         """g on the flattened z, if it is polyhedral."""
         return None
+
+    def _has_cones(self) -> bool:
+        return False
+
+    def _cones(self, z: PyTree) -> Cones:
+        """On the flattened z."""
+        return no_cones(_tree.flat(z))
+
+    def _without_cones(self) -> ProxFn | None:
+        """What is left of g without its cones."""
+        return None if self._has_cones() else self
 
     def _penalty(self, z: PyTree) -> Array:
         """g at a point of its domain, or NaN if that is not known."""
@@ -131,6 +143,18 @@ def polyhedron(prox: ProxFn | None, z: PyTree) -> Polyhedron | None:
     if prox is None:
         return free(_tree.flat(z))
     return prox._polyhedron(z) if isinstance(prox, Prox) else None
+
+
+def has_cones(prox: ProxFn | None) -> bool:
+    return isinstance(prox, Prox) and prox._has_cones()
+
+
+def cones(prox: ProxFn | None, z: PyTree) -> Cones:
+    return prox._cones(z) if isinstance(prox, Prox) else no_cones(_tree.flat(z))
+
+
+def without_cones(prox: ProxFn | None) -> ProxFn | None:
+    return prox._without_cones() if isinstance(prox, Prox) else prox
 
 
 def penalty(prox: ProxFn | None, z: PyTree) -> Array:

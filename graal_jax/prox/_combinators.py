@@ -17,6 +17,8 @@ from graal_jax.prox._base import (
     acting,
     apply,
     coarse,
+    cones,
+    has_cones,
     in_metric,
     is_diagonal,
     is_function,
@@ -29,8 +31,10 @@ from graal_jax.prox._base import (
     scaled,
     stage_whole,
     staged,
+    without_cones,
     zero_if_least,
 )
+from graal_jax.prox._cones import Cones, in_a_row
 from graal_jax.prox._polyhedra import Polyhedron, side_by_side
 
 
@@ -84,6 +88,18 @@ class Blocks(Prox):
         wide = optax.tree.cast(z, _tree.real_dtype(z))
         self._each(lambda prox, x: parts.append(polyhedron(prox, x)), wide)
         return None if any(part is None for part in parts) else side_by_side(parts)
+
+    def _has_cones(self) -> bool:
+        return any(map(has_cones, jax.tree.leaves(self.proxes, is_leaf=_is_block)))
+
+    def _cones(self, z: PyTree) -> Cones:
+        parts: list[Cones] = []
+        wide = optax.tree.cast(z, _tree.real_dtype(z))
+        self._each(lambda prox, x: parts.append(cones(prox, x)), wide)
+        return in_a_row(parts)
+
+    def _without_cones(self) -> ProxFn:
+        return self._replace(proxes=jax.tree.map(without_cones, self.proxes, is_leaf=_is_block))
 
     def _penalty(self, z: PyTree) -> Array:
         return _tree.total(self._each(penalty, z, if_empty=lambda part: None))

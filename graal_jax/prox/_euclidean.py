@@ -5,12 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._inputs import broadcast_prefix, lists_to_arrays, spread
 from graal_jax._pytrees._node import Conditions, PyTree, not_negative, static
 from graal_jax.prox._base import Prox, ProxFn, Weighted, require_real
+from graal_jax.prox._cones import Cones, Height, in_a_row, no_cones, of_entries, of_norms
 from graal_jax.prox._slices import Axes, along, per_slice, slices
 
 # Of Newton's method. An accelerator takes a fixed number, so as not to wait for the host. Scales
@@ -99,6 +101,14 @@ class L2Ball(Weighted):
     def _coarse(self) -> ProxFn:
         return _coarsened(self, _CoarseBall)
 
+    def _has_cones(self) -> bool:
+        return True
+
+    def _cones(self, z: PyTree) -> Cones:
+        labels, radii = slices(z, self.radius, self.axis)
+        found = of_norms(_tree.flat(z), labels, Height.RADIUS, radii)
+        return found._replace(offset=_tree.flat(spread(self.center, z, "center")))
+
 
 class _CoarseBall(L2Ball):
     def _pool(self, log_scale: PyTree) -> PyTree:
@@ -147,15 +157,23 @@ class GroupLasso(Weighted):
         s = x if scale is None else _tree.ravel(scale)[0]
         return unravel(fn(x, s, weight, _Groups.labelled(jnp.asarray(self.groups))))
 
+    def _groups(self, z: PyTree) -> tuple[Any, Array]:
+        """The group of each entry of the flattened z, and their weights."""
+        if self.groups is None:
+            return slices(z, self.weight, self.axis)
+        weights = _tree.scalar(self.weight, z)
+        return self.groups.ravel(), weights if weights.ndim else jnp.full(_tree.size(z), weights)
+
     def _penalty(self, z: PyTree) -> Array:
-        squares = _tree.flat(_tree.magnitudes(z)) ** 2
-        labels: Any = self.groups
-        if labels is None:
-            labels, weights = slices(z, self.weight, self.axis)
-        else:
-            weights = _tree.scalar(self.weight, z)
-        count = len(weights) if weights.ndim else squares.size
-        return jnp.sum(weights * jnp.sqrt(jax.ops.segment_sum(squares, labels.ravel(), count)))
+        squares, (labels, weights) = _tree.flat(_tree.magnitudes(z)) ** 2, self._groups(z)
+        return jnp.sum(weights * jnp.sqrt(jax.ops.segment_sum(squares, labels, len(weights))))
+
+    def _has_cones(self) -> bool:
+        return True
+
+    def _cones(self, z: PyTree) -> Cones:
+        labels, weights = self._groups(z)
+        return of_norms(_tree.flat(z), labels, Height.NORM, weights)
 
 
 class _CoarseLasso(GroupLasso):
@@ -187,6 +205,47 @@ class SecondOrderCone(Prox):
     def _apply(self, v: PyTree, step: Array) -> PyTree:
         require_real(v, "second_order_cone")
         return jax.tree.map(_onto_cones, v, broadcast_prefix(self.slope, v, "slope"))
+
+    def _has_cones(self) -> bool:
+        return True
+
+    def _cones(self, z: PyTree) -> Cones:
+        def of_leaf(u: Array, slope: Any) -> Cones:
+            is_head = np.broadcast_to(np.arange(u.shape[-1]) == 0, u.shape).ravel()
+            labels, slopes = slices(u, slope, -1)
+            return of_entries(u.ravel(), labels, is_head, slopes)
+
+        jax.eval_shape(self._apply, z, _tree.scalar(1, z))  # for its errors
+        slopes = jax.tree.leaves(broadcast_prefix(self.slope, z, "slope"))
+        wide = (x.astype(_tree.real_dtype(z)) for x in jax.tree.leaves(z))
+        return in_a_row([no_cones(_tree.flat(z)[:0]), *map(of_leaf, wide, slopes)])
+
+
+class ConeOfPair(Prox):
+    """The projection onto `|x| <= t`, of a named pair with the heads in t and the tails in x."""
+
+    def _apply(self, v: Any, step: Array) -> PyTree:
+        u = _onto_cones(jnp.concatenate([v.t[..., None], v.x], -1), 1)
+        return type(v)(u[..., 0], u[..., 1:])
+
+    def _pool(self, log_scale: Any) -> PyTree:
+        t, x = log_scale
+        mean = (t + jnp.sum(x, -1)) / (1 + x.shape[-1])
+        return type(log_scale)(mean, jnp.broadcast_to(mean[..., None], x.shape))
+
+    def _has_cones(self) -> bool:
+        return True
+
+    def _cones(self, z: Any) -> Cones:
+        heads = np.arange(z.t.size)
+        labels = np.concatenate([heads, np.repeat(heads, z.x.shape[-1])])
+        is_head = np.arange(len(labels)) < len(heads)
+        return of_entries(_tree.flat(z), labels, is_head, jnp.ones_like(z.t).ravel())
+
+
+def length(x: Array) -> Array:
+    """Along the last axis."""
+    return _Groups.along((-1,)).norm(x)[..., 0]
 
 
 def _onto_cones(u: Array, slope: Any) -> Array:

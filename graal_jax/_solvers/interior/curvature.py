@@ -62,7 +62,7 @@ class Players(NamedTuple):
         return self._replace(numbers=jnp.where(unless, self.numbers, self.numbers.clip(None, 0)))
 
 
-def _flat(x: Array) -> float:
+def flat(x: Array) -> float:
     return _FLAT_SINGLE if _tree.is_single(x) else _FLAT_DOUBLE
 
 
@@ -88,7 +88,7 @@ def definiteness(
     normals = (layout.transposed_times(entries**2, x**2) for x in (jnp.ones_like(plain), plain))
     least = jnp.maximum(*map(_tree.ratio, normals, peaks)) / stiff
     weights = jnp.where(binds, _tree.ratio(1, jnp.maximum(diagonal, least)), 0)
-    margin = _flat(bends) * bends + _ROUNDING * eps * layout.times(entries**2, weights)
+    margin = flat(bends) * bends + _ROUNDING * eps * layout.times(entries**2, weights)
     margin = jnp.where(margin > 0, margin, _tree.scalar(eps, margin))
     test = layout.definiteness(entries, players.numbers, weights, players.num_unknowns)
     return lambda shift: test(diagonal + margin + shift)
@@ -102,7 +102,7 @@ def fading_shift(form: BoxForm, model: Model, players: Players, at: Sample) -> A
     """
     is_primal, w, residual = players.is_primal, model.scaled(at)[0], model.residual(form, at)
     bends = model.layout.times(jnp.abs(model.matrix), is_primal.astype(w.dtype))
-    shift = jnp.minimum(_tree.ratio(*totals([residual, w])), _COVER * _flat(w) * bends)
+    shift = jnp.minimum(_tree.ratio(*totals([residual, w])), _COVER * flat(w) * bends)
     return jnp.where(is_primal, shift, 0)
 
 
@@ -110,7 +110,7 @@ def is_plainly_convex(players: Players, matrix: Array) -> Array:
     """Whether each player's own block of a dense matrix is semidefinite. No unit changes that."""
     n, dtype = players.num_unknowns, matrix.dtype
     H, none = matrix[:n, :n], jnp.zeros(len(matrix[:n]), dtype)
-    margin = _flat(H) * jnp.abs(jnp.diagonal(H)) + float(jnp.finfo(dtype).tiny) ** 0.5
+    margin = flat(H) * jnp.abs(jnp.diagonal(H)) + float(jnp.finfo(dtype).tiny) ** 0.5
     return Dense().definiteness(H, players.numbers[:n], none, len(H))(margin)
 
 
@@ -133,4 +133,4 @@ def repels(model: Model, dw: Array) -> Array:
     weights = dw * columns / rows
     work = weights @ model.times(dw)
     terms = jnp.abs(weights) @ layout.times(jnp.abs(model.matrix), jnp.abs(dw))
-    return work < -_flat(dw) * terms
+    return work < -flat(dw) * terms

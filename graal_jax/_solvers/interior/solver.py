@@ -22,8 +22,10 @@ from graal_jax._solvers.base import (
     Step,
     has_broken_down,
 )
-from graal_jax._solvers.interior import path, sparse
-from graal_jax._solvers.interior.box_form import BoxForm, Sample, order
+from graal_jax._solvers.interior import box_form, path, sparse
+from graal_jax._solvers.interior.box_form import BoxForm, Sample
+from graal_jax._solvers.interior.conic import form as cone_form
+from graal_jax._solvers.interior.conic.solver import Conic
 from graal_jax._solvers.interior.curvature import Players
 from graal_jax._solvers.interior.problem import Problem
 from graal_jax._solvers.interior.scaling import Scaling
@@ -31,6 +33,7 @@ from graal_jax._solvers.interior.stages import InteriorStages
 from graal_jax._solvers.interior.state import Attempt, InteriorState
 from graal_jax._solvers.interior.working import FIRST
 from graal_jax._solvers.metric import Euclidean
+from graal_jax.prox._base import has_cones
 
 LARGEST = 8192  # the order of the matrix, which then takes 512 MB in float64
 SPARSE = 1000  # the order above which a pattern is looked for
@@ -118,25 +121,38 @@ def is_real(z: PyTree) -> bool:
     return not any(x.dtype.kind == "c" for x in jax.tree.leaves(z))
 
 
+def order(vi: VI, z: PyTree) -> int | None:
+    """Of the matrix, or None if g is of another kind."""
+    return (cone_form if has_cones(vi.prox) else box_form).order(vi, z)
+
+
 def _fits(vi: VI, z: PyTree) -> bool:
     return _tree.size(z) <= LARGEST and (order(vi, z) or 0) <= LARGEST
 
 
-def prepared(vi: VI, z: PyTree) -> "Prepared | str":
+def prepared(vi: VI, z: PyTree) -> "Prepared | Conic | str":
     """The solver for points like z, or what stands in the way."""
     if not is_real(z):
         return "needs real unknowns"
     if vi.layout is None:
         size = _tree.size(z) if _tree.size(z) > LARGEST else order(vi, z)
         if size is None:
-            return "needs a polyhedral built-in prox, such as bounds, simplices or an l1 term"
+            return "needs a built-in prox that is polyhedral or conic, such as bounds or an l1 term"
         if size > LARGEST:
             why = vi.why_dense and f". It cannot be sparse, since {vi.why_dense}"
             limit = f"factorises a dense matrix of order {LARGEST:,} at most"
             return f"{limit}, and this has {size:,}{why}"
-    slope = jacobian.staged(vi, z) if vi.layout is None else sparse.jacobian(vi, z)
+    if vi.layout is not None:
+        slope = sparse.jacobian(vi, z)
+    elif has_cones(vi.prox):
+        G = VI(lambda w: cone_form.operator(vi, z)(w), (), None)
+        slope = jacobian.staged(G, jax.ShapeDtypeStruct((size,), _tree.real_dtype(z)))
+    else:
+        slope = jacobian.staged(vi, z)
     if slope is None:
         return "needs the derivative of F, and JAX has none"
+    if has_cones(vi.prox):
+        return Conic(slope)
     # Where we have made F from costs and constraints, its signs are right.
     has_own_signs = vi.kind is not Kind.ANY or vi.has_multipliers
     descends = not (vi.is_minimisation or (has_own_signs and slope.is_constant))

@@ -17,12 +17,13 @@ from graal_jax._pytrees._inputs import full_precision
 from graal_jax._pytrees._node import PyTree, is_traced
 from graal_jax._solvers import operators
 from graal_jax._solvers.base import VI
-from graal_jax._solvers.interior.box_form import BoxForm, order
+from graal_jax._solvers.interior.box_form import BoxForm
+from graal_jax._solvers.interior.conic import form as cone_form
 from graal_jax._solvers.jacobian import Jacobian
 from graal_jax._sparsity import colouring, factors, ordering, pattern
 from graal_jax._sparsity.layout import Sparse
 from graal_jax._tracing._staging import Staged, stage, uses
-from graal_jax.prox._base import polyhedron
+from graal_jax.prox._base import has_cones, polyhedron, without_cones
 
 MOST_BYTES = 2**33  # of the factors
 _MOST_ENTRIES, _MOST_IN_A_ROW = 2**26, 200  # of a pattern; the second on average
@@ -57,8 +58,22 @@ class Wish(NamedTuple):
 
 
 def _box_operator(vi: VI, z: PyTree) -> Callable[[Array], Array]:
-    form = BoxForm(vi, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), z))
+    if has_cones(vi.prox):
+        return cone_form.operator(vi, z)
+    form = BoxForm(vi, _zeros(z))
     return lambda w: form.evaluate(w).G
+
+
+def _zeros(z: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), z)
+
+
+def _filled(vi: VI, z: PyTree, product: Callable[[Array], Array], v: Array) -> Array:
+    """The product, with the fill that a cone's scaling adds to it from either side."""
+    if not has_cones(vi.prox):
+        return product(v)
+    coupled = cone_form.ConeForm(vi, _zeros(z)).coupled
+    return coupled(v + product(coupled(v)))
 
 
 class Slope(NamedTuple):
@@ -70,6 +85,8 @@ class Slope(NamedTuple):
     has_transpose: bool
     owner: np.ndarray
     num_sums: int
+    size: int
+    has_cones: bool
 
     @classmethod
     def staged(cls, problem: Callable[[Any], VI], data: list[Any], z: PyTree) -> "Slope | None":
@@ -77,21 +94,25 @@ class Slope(NamedTuple):
         seen: dict[str, Any] = {}
 
         def measure(data: Any, z: PyTree) -> None:
-            if (shape := polyhedron(problem(data).prox, z)) is not None:
-                seen.update(owner=shape.owner, sums=len(shape.levels))
+            vi = problem(data)
+            if (shape := polyhedron(without_cones(vi.prox), z)) is not None:
+                size, is_conic = len(shape.owner) + len(shape.levels), has_cones(vi.prox)
+                size = cone_form.ConeForm(vi, z).size if is_conic else size
+                seen.update(owner=shape.owner, sums=len(shape.levels), size=size, cones=is_conic)
 
         jax.eval_shape(measure, data, z)
         if not seen or seen["sums"] > _MOST_SUMS:
             return None
-        w = jax.ShapeDtypeStruct((len(seen["owner"]) + seen["sums"],), _tree.real_dtype(z))
+        w = jax.ShapeDtypeStruct((seen["size"],), _tree.real_dtype(z))
 
         def forward(data: Any, w: Array, v: Array) -> Array:
-            return jax.jvp(_box_operator(problem(data), z), (w,), (v,))[1]
+            vi = problem(data)
+            return _filled(vi, z, lambda v: jax.jvp(_box_operator(vi, z), (w,), (v,))[1], v)
 
         def by_transposing(data: Any, w: Array, v: Array) -> Array:
             slope = operators.linearise(_box_operator(problem(data), z), w, reverse_only=True)[1]
             assert slope.forward is not None
-            return slope.forward(v)
+            return _filled(problem(data), z, slope.forward, v)
 
         for mode in (forward, by_transposing):
             try:
@@ -114,10 +135,12 @@ def layout(slope: Slope | None, wish: Wish) -> tuple[Sparse | str, list[int]]:
     """A layout or the reason against one, and the positions of the data that this rests on."""
     if slope is None:
         return f"its prox has over {_MOST_SUMS} sums, or is not polyhedral", []
-    size, read = len(slope.owner) + slope.num_sums, set[int]()
+    size, read = slope.size, set[int]()
     if wish.given is None:
         most = min(_MOST_IN_A_ROW * size, _MOST_ENTRIES)
         found, read = pattern.find(slope.product.computation.with_free_literals, slope.data, most)
+    elif slope.has_cones:
+        raise ValueError("sparsity cannot be given for a problem with cones: leave it to be found")
     else:
         found = _of_box_form(wish.given.matrix, slope)
     if found is None:
@@ -165,8 +188,8 @@ def _for_pattern(found: csr_array, has_transpose: bool, wish: Wish) -> Sparse | 
 
 def jacobian(vi: VI, z: PyTree) -> Jacobian | None:
     """Of G at w, as the entries of `vi.layout`, and whether that has them all."""
-    held, size = vi.layout, order(vi, z)
-    w = jax.ShapeDtypeStruct((size,), _tree.real_dtype(z))
+    held = vi.layout
+    w = jax.ShapeDtypeStruct((held.size,), _tree.real_dtype(z))
 
     def entries(w: Array, reverse_only: bool) -> tuple[Array, Array]:
         G = _box_operator(vi, z)

@@ -1,0 +1,1 @@
+"""`InteriorPoint` where g has second-order cones."""

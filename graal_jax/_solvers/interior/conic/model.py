@@ -1,0 +1,87 @@
+"""The linear model of G in scaled variables, and the one factorisation of a step."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax._pytrees import _tree
+from graal_jax._solvers.equilibration import ruiz
+from graal_jax._solvers.interior.box_form import Sample
+from graal_jax._solvers.interior.conic.form import ConeForm
+from graal_jax._solvers.interior.conic.jordan import Spectral
+from graal_jax._solvers.interior.model import DenseFactors
+from graal_jax._sparsity.layout import Sparse
+
+_EVEN = 2  # the factor by which the largest entries of rows may differ from 1
+
+
+def equilibrated(form: ConeForm, matrix: Array, at: Sample, needed: Array, old: Array) -> Array:
+    """One factor for a row and its column, which keeps G monotone, and one for each cone."""
+    sizes = form.algebra.sum(jnp.ones_like(old))
+    pooled = lambda peaks: jnp.stack([form.algebra.sum(jnp.max(peaks, 0)) / sizes] * 2)
+    return ruiz(matrix, _EVEN, needed, jnp.stack([old, old]), form.layout, pooled)[0]
+
+
+class Model(NamedTuple):
+    form: ConeForm
+    scale: Array  # w is this times the scaled variables
+    matrix: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, form: ConeForm, matrix: Array, scale: Array) -> "Model":
+        matrix = form.layout.of_rows(scale) * matrix * form.layout.of_columns(scale)
+        return cls(form, scale, matrix, form.lower / scale, form.upper / scale)
+
+    def scaled(self, at: Sample) -> tuple[Array, Array]:
+        return at.w / self.scale, at.G * self.scale
+
+    def unscaled(self, w: Array) -> Array:
+        """Exactly on the bounds that it has reached."""
+        form = self.form
+        return jnp.where(
+            w <= self.lower, form.lower, jnp.where(w >= self.upper, form.upper, w * self.scale)
+        )
+
+    def times(self, x: Array) -> Array:
+        return self.form.layout.times(self.matrix, x)
+
+    def terms(self, x: Array) -> Array:
+        return self.form.layout.times(jnp.abs(self.matrix), jnp.abs(x))
+
+    def projection(self, v: Array) -> tuple[Array, Spectral]:
+        return self.form.projection(v, self.lower, self.upper)
+
+    def residual(self, at: Sample) -> Array:
+        """The natural residual's largest entry, or inf."""
+        w, G = self.scaled(at)
+        found = _tree.largest(w - self.projection(w - G)[0])
+        return _tree.inf_where(~_tree.all_finite(at.G) | jnp.isnan(found), found)
+
+    def factorise(self, moves: Spectral, holds: Array) -> Callable[[Array], Array]:
+        """Solves with `J P + Q`. P `moves`, and Q has the eigenvalues `holds`.
+
+        A step of the path and one of Newton's both have this form, with P and Q between 0 and 1.
+        So a steep barrier drowns no part of J, though its normal is along no axis.
+        """
+        layout, held = self.form.layout, moves.having(holds)
+        if isinstance(layout, Sparse):
+            forward = lambda u: self.times(moves(u)) + held(u)
+            backward = lambda u: moves(layout.transposed_times(self.matrix, u)) + held(u)
+            entries = layout.entries(forward, backward, holds.dtype)
+            return lambda b: layout.solve(entries, b)
+        labels, algebra, unit = self.form.labels, moves.algebra, moves.unit
+        same = (labels[:, None] == labels[None]) | jnp.eye(len(unit), dtype=bool)
+        same &= (algebra.in_cone[:, None] & algebra.in_cone[None]) | jnp.eye(len(unit), dtype=bool)
+        head = (~algebra.is_tail).astype(unit.dtype)
+        outer = lambda x: jnp.where(same, x[:, None] * x[None] / 2, 0)
+
+        def whole(values: Array) -> Array:
+            plus, minus, rest = values[:, :, None]
+            rank_two = plus * outer(head + unit) + minus * outer(head - unit)
+            return rank_two + rest * (jnp.diag(1 - head) - 2 * outer(unit))
+
+        return DenseFactors.of(self.matrix @ whole(moves.values) + whole(holds))
