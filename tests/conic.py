@@ -120,7 +120,10 @@ def error(p, x, best, units):
     terms, cones = np.abs(p.G) @ size + np.abs(p.h), s[:SIZE].reshape(CONES, WIDTH)
     misses = [
         (abs(cost(x) - cost(best)), size @ np.abs(p.P) @ size + np.abs(p.q) @ size),
-        (np.linalg.norm(cones[:, 1:], axis=1) - cones[:, 0], terms[:SIZE].reshape(-1, WIDTH).sum(1)),
+        (
+            np.linalg.norm(cones[:, 1:], axis=1) - cones[:, 0],
+            terms[:SIZE].reshape(-1, WIDTH).sum(1),
+        ),
         (-s[SIZE:], terms[SIZE:]),
         (np.abs(p.A @ x - p.b), np.abs(p.A) @ size),
     ]
@@ -143,7 +146,9 @@ def verdicts(count, dtype, seed=0, max_steps=300):
     most = 1e-6 if dtype == "f8" else 2e-3
     for i, (x, status, steps) in enumerate(zip(*found, strict=True)):
         p, best, kind = Program(*(x[i] for x in programs)), planted[i], kinds[i]
-        theirs, answer = ("Solved", best) if best is not None else by_clarabel(p)
+        theirs, answer = "PrimalInfeasible" if best is None else "Solved", best
+        if kind == "whole numbers":  # the others have a planted solution, or a planted ray
+            theirs, answer = by_clarabel(p)
         if status not in (gj.Status.CONVERGED, gj.Status.NO_SOLUTION):
             verdict = "undecided"
         elif theirs not in ("Solved", "PrimalInfeasible", "DualInfeasible"):
@@ -153,16 +158,63 @@ def verdicts(count, dtype, seed=0, max_steps=300):
         else:
             units = np.abs(answer) if kind == "scaled" else 1
             is_right = theirs == "Solved" and error(p, x.astype(float), answer, units) <= most
+            if kind == "regular":
+                is_right &= np.abs(x - best).max() <= (1e-11 if dtype == "f8" else 1e-2)
             verdict = "right" if is_right else "wrong"
         yield kind, int(steps), verdict
 
 
+def slope_verdicts(count, seed=0):
+    """Of the derivative of a random sum of x, along a random change in q and h, by differences.
+
+    It is "right", "wrong", "missing" if it is NaN, or "rough" if the two sides differ.
+    """
+    programs, kinds, _ = drawn(count, seed)
+    rng = np.random.default_rng(seed)
+    weights, dq, dh = (
+        rng.normal(size=x.shape) * np.abs(x)
+        for x in (1 / (abs(programs.q) + 1e-3), *programs[1:4:2])
+    )
+
+    def total(move, p, weights, dq, dh):
+        sol = solve(p._replace(q=p.q + move * dq, h=p.h + move * dh), max_steps=60)
+        return jnp.where(sol.converged, weights @ sol.value, jnp.nan)
+
+    run, step = jax.jit(jax.vmap(jax.value_and_grad(total), (None, 0, 0, 0, 0))), 1e-7
+    (here, slopes), (above, _), (below, _) = (
+        jax.device_get(run(move, programs, weights, dq, dh)) for move in (0.0, step, -step)
+    )
+    sides = (above - here) / step, (here - below) / step
+    for kind, slope, right, left, value in zip(kinds, slopes, *sides, here, strict=True):
+        near = lambda a, b, value=value: abs(a - b) <= 1e-3 * abs(a) + 1e-5 * (abs(value) + 1e-2)
+        if not near(right, left):
+            yield kind, "rough"
+        else:
+            yield kind, "missing" if np.isnan(slope) else "right" if near(right, slope) else "wrong"
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for dtype in sys.argv[2:] or ("f8", "f4"):
+    wanted = sys.argv[2:] or ["f8", "f4", "slopes"]
+    if "slopes" in wanted:
+        wanted.remove("slopes")
+        slopes = list(slope_verdicts(int(sys.argv[1])))
+        for name in KINDS:
+            counts = collections.Counter(verdict for kind, verdict in slopes if kind == name)
+            print(
+                "slopes",
+                name,
+                dict(counts),
+                [i for i, x in enumerate(slopes) if x == (name, "wrong")][:5],
+            )
+    for dtype in wanted:
         found = list(verdicts(int(sys.argv[1]), dtype))
         for name in KINDS:
-            own = [(i, steps, verdict) for i, (kind, steps, verdict) in enumerate(found) if kind == name]
+            own = [
+                (i, steps, verdict)
+                for i, (kind, steps, verdict) in enumerate(found)
+                if kind == name
+            ]
             counts = dict(collections.Counter(verdict for *_, verdict in own))
             steps = np.quantile([steps for _, steps, _ in own], [0.5, 0.9, 0.99])
             wrong = [i for i, _, verdict in own if verdict == "wrong"][:5]

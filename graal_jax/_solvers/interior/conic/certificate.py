@@ -1,7 +1,8 @@
 """Farkas's certificate for an affine G, from the ray along which the path runs out."""
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from graal_jax._pytrees import _tree
 from graal_jax._solvers import farkas
@@ -9,10 +10,13 @@ from graal_jax._solvers.interior.conic.model import Model
 
 _MARGIN = 100  # times the share of its terms that the work may be off by
 _FAR = 100  # times the size of the start, before which no ray is looked for
+_NEAR = 3e-2  # the residual of a direction that is worth polishing
+_TURNS = 3
 
 
-def is_worth_seeking(w: Array, size: Array) -> Array:
-    return _tree.largest(w) > _FAR * size
+def is_worth_seeking(model: Model, w: Array, size: Array) -> Array:
+    d = _tree.ratio(w, _tree.largest(w))
+    return (_tree.largest(w) > _FAR * size) & (_receding(model).residual(d, model.times(d)) < _NEAR)
 
 
 def proof(model: Model, w: Array, G: Array, at_zero: Array) -> tuple[Array, Array]:
@@ -21,22 +25,43 @@ def proof(model: Model, w: Array, G: Array, at_zero: Array) -> tuple[Array, Arra
     That is zero where multipliers are beside a ray of unknowns, which alone shows only that the
     problem is either infeasible or unbounded.
     """
-    form, exact = model.form, farkas.by_products(w).exact
-    conflicts, way = _holds(model, jnp.where(form.is_primal, 0, w), at_zero)
-    runs_off, other = _holds(model, w, at_zero)
+    form, exact, cone = model.form, farkas.by_products(w).exact, _receding(model)
+
+    def turn(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """A ray solves the problem without its constants. The path finds half its digits."""
+        count, d, _ = carry
+        slope = model.times(d)
+        (moves, holds), b = cone.newton(d, slope, cone.residual(d, slope))
+        d = cone.projection(d - slope + cone.factorise(moves, holds)(b))[0]
+        d = _tree.ratio(d, _tree.largest(d))
+        tried = jnp.stack([jnp.where(form.is_primal, 0, d), d])
+        return count + 1, d, jax.vmap(lambda d: _holds(model, d, at_zero))(tried)
+
+    going = lambda carry: (carry[0] < _TURNS) & ~carry[2][0]
+    first = jnp.int32(0), _tree.ratio(w, _tree.largest(w)), jnp.zeros(2, bool)
+    _, d, (conflicts, runs_off) = lax.while_loop(going, turn, first)
     # A G that jumps has constant slopes too.
     error = jnp.abs(G - model.times(w) - at_zero)
     is_affine = jnp.all(error <= exact * (model.terms(w) + jnp.abs(at_zero)))
-    other = jnp.zeros_like(other) if form.vi.has_multipliers else other
-    return is_affine & (conflicts | runs_off), jnp.where(conflicts, way, other)
+    is_shown = jnp.where(conflicts, ~form.is_primal, not form.vi.has_multipliers)
+    return is_affine & (conflicts | runs_off), _cleaned(model, jnp.where(is_shown, d, 0))
 
 
-def _holds(model: Model, w: Array, at_zero: Array) -> tuple[Array, Array]:
-    """Whether `<G, d>` is negative on all the set, for the d that w leads to."""
-    form, algebra, limits = model.form, model.form.algebra, farkas.by_products(w)
-    receding = lambda bound: jnp.where(jnp.isfinite(bound), 0, bound)
-    d = form.projection(_tree.ratio(w, _tree.largest(w)), *map(receding, model[3:]))[0]
-    d = jnp.where(algebra.norm(d) > limits.exact, d, 0)
+def _receding(model: Model) -> Model:
+    """On the directions in which the set has no end."""
+    lower, upper = (jnp.where(jnp.isfinite(x), 0, x) for x in (model.lower, model.upper))
+    return model._replace(lower=lower, upper=upper)
+
+
+def _cleaned(model: Model, d: Array) -> Array:
+    least = farkas.by_products(d).exact * _tree.largest(d)
+    return jnp.where(model.form.algebra.norm(d) > least, d, 0)
+
+
+def _holds(model: Model, d: Array, at_zero: Array) -> Array:
+    """Whether `<G, d>` is negative on all the set."""
+    form, algebra, limits = model.form, model.form.algebra, farkas.by_products(d)
+    d = _cleaned(model, d)
     slope = form.layout.transposed_times(model.matrix, d)
     terms = form.layout.transposed_times(jnp.abs(model.matrix), jnp.abs(d))
     bound = jnp.where(slope > 0, model.upper, model.lower)
@@ -45,4 +70,4 @@ def _holds(model: Model, w: Array, at_zero: Array) -> tuple[Array, Array]:
     is_level = limits.is_level(algebra.norm(unblocked), algebra.norm(terms))
     works = jnp.stack([at_zero * d, jnp.where(is_blocked, bound, 0) * slope])
     margin = _MARGIN * limits.exact * jnp.sum(jnp.abs(works))
-    return jnp.all(is_blocked | is_level) & (jnp.sum(works) + margin < 0), d
+    return jnp.all(is_blocked | is_level) & (jnp.sum(works) + margin < 0)

@@ -11,13 +11,14 @@ from graal_jax._solvers.equilibration import ruiz
 from graal_jax._solvers.interior.box_form import Sample
 from graal_jax._solvers.interior.conic.form import ConeForm
 from graal_jax._solvers.interior.conic.jordan import Spectral
-from graal_jax._solvers.interior.model import DenseFactors
+from graal_jax._solvers.interior.model import DenseFactors, shift
 from graal_jax._sparsity.layout import Sparse
 
 _EVEN = 2  # the factor by which the largest entries of rows may differ from 1
+_DAMPING = 1e-2
 
 
-def equilibrated(form: ConeForm, matrix: Array, at: Sample, needed: Array, old: Array) -> Array:
+def equilibrated(form: ConeForm, matrix: Array, needed: Array, old: Array) -> Array:
     """One factor for a row and its column, which keeps G monotone, and one for each cone."""
     sizes = form.algebra.sum(jnp.ones_like(old))
     pooled = lambda peaks: jnp.stack([form.algebra.sum(jnp.max(peaks, 0)) / sizes] * 2)
@@ -55,11 +56,20 @@ class Model(NamedTuple):
     def projection(self, v: Array) -> tuple[Array, Spectral]:
         return self.form.projection(v, self.lower, self.upper)
 
-    def residual(self, at: Sample) -> Array:
+    def residual(self, w: Array, G: Array) -> Array:
         """The natural residual's largest entry, or inf."""
-        w, G = self.scaled(at)
         found = _tree.largest(w - self.projection(w - G)[0])
-        return _tree.inf_where(~_tree.all_finite(at.G) | jnp.isnan(found), found)
+        return _tree.inf_where(~_tree.all_finite(G) | jnp.isnan(found), found)
+
+    def newton(self, w: Array, G: Array, share: Array) -> tuple[tuple[Spectral, Array], Array]:
+        """What to `factorise`, and the right-hand side for the change in `w - G`.
+
+        It is Newton's step for Robinson's normal map. A proximal term that falls with the `share`
+        of the residual keeps it short where the solution is not unique.
+        """
+        (nearest, face), damping = self.projection(w - G), shift(w) + _DAMPING * share
+        b = (nearest - w) * (1 - damping) - self.times(nearest - w)
+        return (face, 1 - face.values + damping * face.values), b
 
     def factorise(self, moves: Spectral, holds: Array) -> Callable[[Array], Array]:
         """Solves with `J P + Q`. P `moves`, and Q has the eigenvalues `holds`.

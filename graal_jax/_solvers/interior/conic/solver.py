@@ -24,6 +24,7 @@ from graal_jax._solvers.interior import curvature
 from graal_jax._solvers.interior.box_form import Sample
 from graal_jax._solvers.interior.conic import certificate, path
 from graal_jax._solvers.interior.conic.form import ConeForm
+from graal_jax._solvers.interior.conic.jordan import Spectral
 from graal_jax._solvers.interior.conic.model import Model, equilibrated
 from graal_jax._solvers.interior.model import shift, step_size, zeros_after
 from graal_jax._solvers.jacobian import Jacobian
@@ -34,7 +35,6 @@ FIRST, NEWTON, ON_PATH, FIRST_ORDER = range(4)
 _GAIN = 0.5  # the share of the residual that Newton's step must take off
 _TRIES = 2  # of Newton's steps that may fail, once the path has led near
 _FIRST_GOAL, _NEXT_GOAL = 1e-3, 3e-2  # shares of the residual at which they are tried
-_DAMPING = 1e-2  # times the relative residual: the proximal term in Newton's step
 _ROUNDING, _NEAR_ROUNDING = 4, 200  # units in the last place of the largest terms
 _SHORT, _PATIENCE = 0.1, 8  # so many steps of the path, this short, end it
 _LONGEST = 80  # steps of one path
@@ -183,28 +183,19 @@ class Conic(Solver):
         is_first, on_path = course.phase == FIRST, course.phase == ON_PATH
         here = form.evaluate(jnp.where(on_path, course.iterate.w * course.scale, course.w))
         matrix = self._slopes(form, here.w) if constants is None else constants.matrix
-        model = Model.of(form, matrix, equilibrated(form, matrix, here, is_first, course.scale))
-        (w, G), residual = model.scaled(here), model.residual(here)
+        model = Model.of(form, matrix, equilibrated(form, matrix, is_first, course.scale))
+        w, G = model.scaled(here)
+        residual = model.residual(w, G)
         opened = course._replace(last=residual, least=residual, first=residual, best=here.w)
         opened = opened._replace(goal=jnp.full_like(residual, np.inf), tries=jnp.int32(1))
         course = _tree.where(is_first, opened, course)._replace(scale=model.scale)
 
-        way, (nearest, face) = path.Path(model, course.iterate, G), model.projection(w - G)
-        size = jnp.maximum(_tree.largest(w), residual)
-        damping = shift(w) + jnp.where(
-            on_path | is_first, 0, _DAMPING * _tree.ratio(residual, size)
-        )
-        unit, moves, holds, b = _tree.where(
-            on_path,
-            (way.spectral.unit, way.moves, way.holds, way.predictor()),
-            (
-                face.unit,
-                face.values,
-                1 - face.values,
-                (nearest - w) * (1 - damping) - model.times(nearest - w),
-            ),
-        )
-        solve = model.factorise(face._replace(unit=unit, values=moves), holds + damping * moves)
+        share = _tree.ratio(residual, jnp.maximum(_tree.largest(w), residual))
+        (face, holds), b = model.newton(w, G, jnp.where(is_first, 0, share))
+        way = path.Path(model, course.iterate, G)
+        along = way.spectral[1:], way.holds + shift(w) * way.moves, way.predictor()
+        moves, holds, b = _tree.where(on_path, along, (face[1:], holds, b))
+        solve = model.factorise(Spectral(form.algebra, *moves), holds)
         u = solve(b)
         operator = lambda w: model.scaled(form.evaluate(w * model.scale))[1]
         iterate, length, trials = way.step(solve, u, None if constants else operator)
@@ -226,7 +217,9 @@ class Conic(Solver):
             ray = form.box.unravel(form.box.entries((form.gain * ray)[: form.inner]))
             return state._replace(no_solution=found, ray=ray)
 
-        return _tree.when(on_path & certificate.is_worth_seeking(w, course.first), sought, state)
+        return _tree.when(
+            on_path & certificate.is_worth_seeking(model, w, course.first), sought, state
+        )
 
 
 def _is_convex(model: Model, after: Array) -> Any:
@@ -245,7 +238,7 @@ def _reviewed(
     model: Model, state: ConicState, here: Sample, new: Sample, length: Array, is_convex: Any
 ) -> ConicState:
     """With the new point if it is the best, and with what comes next."""
-    form, course, residual = model.form, state.course, model.residual(new)
+    form, course, residual = model.form, state.course, model.residual(*model.scaled(new))
     on_path, has_path = course.phase == ON_PATH, jnp.isfinite(course.goal)
     is_better = (residual < course.least) & is_convex
     found = form.point(new.w), form.box.unravel(new.Fz), new.w, residual
