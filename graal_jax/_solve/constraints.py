@@ -16,7 +16,7 @@ from graal_jax._solve.form import Setting
 from graal_jax._solve.solution import Multipliers
 from graal_jax._solve.tolerance import probes
 from graal_jax._solvers.base import VI, Kind, most_slack
-from graal_jax._tracing._staging import has_rules
+from graal_jax._tracing._staging import has_rules, uses
 from graal_jax.prox import blocks
 from graal_jax.prox._euclidean import ConeOfPair
 
@@ -131,6 +131,7 @@ class Constraints(Node):
     with_force: Callable[..., Any] | None  # staged too if a custom rule is part of it
     layout: Any = static()  # of the multipliers: their structure, and their shapes and dtypes
     fixed: tuple[Multipliers, Multipliers] | None = None  # from `eased`: limits, and new values
+    has_root: bool = static(default=False)  # a square root, as a plain norm has
 
     @classmethod
     def staged(cls, functions: Multipliers, setting: Setting) -> "Constraints":
@@ -138,7 +139,8 @@ class Constraints(Node):
         y = values.result
         both = lambda fns, z, args, y: _with_force(lambda z: _values(fns, z, args, setting), z, y)
         with_force = setting.stage(both, functions, y) if has_rules(values) else None
-        return cls(values, with_force, (jax.tree.structure(y), tuple(jax.tree.leaves(y))))
+        layout = jax.tree.structure(y), tuple(jax.tree.leaves(y))
+        return cls(values, with_force, layout, has_root=uses(values, lax.sqrt_p))
 
     @property
     def multipliers(self) -> Multipliers:

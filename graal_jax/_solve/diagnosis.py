@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from graal_jax._pytrees._node import PyTree
+from graal_jax._solve import cones
 
 _MOST_NAMES = 12
 _KINDS = {"inequality": "inequalities", "equality": "equalities"}
@@ -47,6 +48,8 @@ def _is_any(tree: PyTree, these: np.ndarray) -> np.ndarray:
 def _names(start: str, tree: PyTree) -> list[str]:
     """Of the entries that are not zero, as the user would index them."""
     names = []
+    is_in = lambda cone: (np.asarray(cone.t) != 0) | np.asarray(cone.x).any(-1)
+    tree = cones.each(is_in, np.asarray, tree)
     for path, x in jax.tree.leaves_with_path(tree):
         place = jax.tree_util.keystr(path).removeprefix(".shared")
         name = f"own_{start}{place[4:]}" if place.startswith(".own[") else start + place

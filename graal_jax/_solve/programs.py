@@ -249,4 +249,5 @@ class _Solve:
             _narrowed=jnp.array(False),
             _is_no_minimum=jnp.array(False) if is_minimum is None else converged & ~is_minimum,
             _advice=task.solver._advice(),
+            _has_norm=jnp.array(limits is not None and limits.has_root),
         )

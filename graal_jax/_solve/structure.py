@@ -16,8 +16,10 @@ from graal_jax._solve.solution import Solution
 from graal_jax._solve.task import Task
 from graal_jax._solvers.interior import solver as interior
 from graal_jax._solvers.interior import sparse
+from graal_jax._solvers.interior.conic import solver as conic
 from graal_jax._sparsity.layout import Sparse
 from graal_jax._tracing._staging import Computation, has_rules
+from graal_jax.prox._base import has_cones
 
 _KEPT = 16
 _found: collections.OrderedDict[Hashable, "_Finding"] = collections.OrderedDict()
@@ -77,11 +79,10 @@ def with_layout(task: Task, z: PyTree, state: Any, is_split: bool) -> Task:
 def as_from_interior(task: Task, sol: Solution, earlier: Any) -> Solution:
     """A first-order solver's result, with the state that `InteriorPoint` would begin with there."""
     vi, state = task.opened().lifted(), sol.state
-    with full_precision():
-        inner = interior.begin(vi, state.z)
     counts = {name: getattr(state, name) for name in ("step_size", "num_evals", "num_rejected")}
-    ray = getattr(state.solver, "ray", inner.fallback.z_bar)
-    inner = inner._replace(fallback=inner.fallback._replace(z_bar=ray), **counts)
+    with full_precision():
+        inner: Any = (conic if has_cones(vi.prox) else interior).begin(vi, state.z)
+    inner = inner.with_ray(getattr(state.solver, "ray", inner.ray))._replace(**counts)
     steps = state.num_steps + (0 if earlier is None else earlier.num_steps)
     first = watch.begin(inner, (inner.z, inner.z))
     seen = watch.renew(first, (inner.z, inner.z), steps)._replace(next_review=steps + 1)

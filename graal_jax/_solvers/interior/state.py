@@ -54,3 +54,6 @@ class InteriorState(SolverState):
     def ray(self) -> PyTree:
         """If `no_solution`, the proof. It takes the place of aGRAAL's average, now of no use."""
         return self.fallback.z_bar
+
+    def with_ray(self, ray: PyTree) -> "InteriorState":
+        return self._replace(fallback=self.fallback._replace(z_bar=ray))

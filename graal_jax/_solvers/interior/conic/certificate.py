@@ -14,9 +14,8 @@ _NEAR = 3e-2  # the residual of a direction that is worth polishing
 _TURNS = 3
 
 
-def is_worth_seeking(model: Model, w: Array, size: Array) -> Array:
-    d = _tree.ratio(w, _tree.largest(w))
-    return (_tree.largest(w) > _FAR * size) & (_receding(model).residual(d, model.times(d)) < _NEAR)
+def is_worth_seeking(w: Array, size: Array) -> Array:
+    return _tree.largest(w) > _FAR * size
 
 
 def proof(model: Model, w: Array, G: Array, at_zero: Array) -> tuple[Array, Array]:
@@ -38,7 +37,9 @@ def proof(model: Model, w: Array, G: Array, at_zero: Array) -> tuple[Array, Arra
         return count + 1, d, jax.vmap(lambda d: _holds(model, d, at_zero))(tried)
 
     going = lambda carry: (carry[0] < _TURNS) & ~carry[2][0]
-    first = jnp.int32(0), _tree.ratio(w, _tree.largest(w)), jnp.zeros(2, bool)
+    d = _tree.ratio(w, _tree.largest(w))
+    is_near = cone.residual(d, model.times(d)) < _NEAR
+    first = jnp.where(is_near, jnp.int32(0), _TURNS), d, jnp.zeros(2, bool)
     _, d, (conflicts, runs_off) = lax.while_loop(going, turn, first)
     # A G that jumps has constant slopes too.
     error = jnp.abs(G - model.times(w) - at_zero)

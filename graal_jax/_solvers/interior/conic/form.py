@@ -20,7 +20,7 @@ from graal_jax._sparsity.layout import Dense, Layout
 from graal_jax.prox._base import cones, polyhedron, without_cones
 from graal_jax.prox._cones import Height
 
-_BY_PRODUCT = 2**12  # variables times cones, up to which a product is the quickest way to add
+_BY_PRODUCT = 128  # variables, up to which a product is the quickest way to add
 
 
 def order(vi: VI, z: PyTree) -> int | None:
@@ -60,21 +60,29 @@ class ConeForm:
         self.gain, self.offset = spread(found.gain, 1), spread(found.offset, 0)
         self.labels = spread(found.labels, -1).at[self.inner : self.inner + len(added)].set(added)
         in_cone = (self.labels >= 0) & ~spread(found.is_loose, 0)
-        self.algebra = Algebra(in_cone, in_cone & ~spread(found.is_head, 0), self.over_cones)
-        is_added = np.arange(self.size) >= self.inner
-        self.algebra = self.algebra._replace(is_tail=self.algebra.is_tail & ~is_added)
+        is_tail = in_cone & ~spread(found.is_head, 0) & (np.arange(self.size) < self.inner)
+        self.algebra = self._algebra(in_cone, is_tail)
         self.lower = jnp.pad(box.lower, (0, more), constant_values=-np.inf)
         self.upper = jnp.pad(box.upper, (0, more), constant_values=np.inf)
         self.is_primal = np.r_[box.is_primal, np.arange(more) < len(added)]
 
-    def over_cones(self, x: Array) -> Array:
-        """For each entry along the last axis, the sum over its cone."""
-        if self.size * self.count <= _BY_PRODUCT and self.vi.layout is None:
-            member = self.labels[:, None] == jnp.arange(self.count, dtype=jnp.int32)[None]
-            sums = x @ member.astype(x.dtype)
-        else:
-            sums = jax.ops.segment_sum(x.T, jnp.maximum(self.labels, 0), self.count).T
-        return jnp.take(sums, self.labels, -1, mode="clip")
+    def together(self, in_cone: Array) -> Array:
+        """For each pair of entries, whether they are of one cone."""
+        same = (self.labels[:, None] == self.labels[None]) & in_cone[:, None] & in_cone[None]
+        return same | jnp.eye(self.size, dtype=bool)
+
+    def _algebra(self, in_cone: Array, is_tail: Array) -> Algebra:
+        if self.size <= _BY_PRODUCT and self.vi.layout is None:
+            same = self.together(in_cone).astype(self.gain.dtype)
+            heads = jnp.where(is_tail[:, None], 0, same)
+            return Algebra(in_cone, is_tail, lambda x: x @ same, lambda x: x @ heads)
+        labels = jnp.maximum(self.labels, 0)
+
+        def total(x: Array) -> Array:
+            sums = jax.ops.segment_sum(jnp.where(in_cone, x, 0), labels, self.count)
+            return jnp.where(in_cone, sums[labels], x)
+
+        return Algebra(in_cone, is_tail, total, lambda x: total(jnp.where(is_tail, 0, x)))
 
     def coupled(self, v: Array) -> Array:
         """A linear map whose pattern joins all the entries of each cone."""
@@ -128,5 +136,5 @@ class ConeForm:
         """Onto the cones and these bounds, and its derivative."""
         point, slope = self.algebra.projection(v)
         in_cone, is_between = self.algebra.in_cone, (lower < v) & (v < upper)
-        values = jnp.where(in_cone[None], slope.values, is_between.astype(v.dtype)[None])
-        return jnp.where(in_cone, point, jnp.clip(v, lower, upper)), slope.having(values)
+        slope = slope.mapped(lambda x: jnp.where(in_cone, x, is_between.astype(v.dtype)))
+        return jnp.where(in_cone, point, jnp.clip(v, lower, upper)), slope

@@ -13,19 +13,16 @@ from jax import Array
 
 from graal_jax._pytrees import _tree
 
+Values = tuple[Array, ...]  # three, of a `Spectral`
+
 
 class Algebra(NamedTuple):
     """Of arrays whose last axis is like w."""
 
     in_cone: Any
     is_tail: Any
-    over_cones: Callable[[Array], Array]  # the sum, of an array that is zero outside them
-
-    def sum(self, x: Array) -> Array:
-        return jnp.where(self.in_cone, self.over_cones(jnp.where(self.in_cone, x, 0)), x)
-
-    def head(self, x: Array) -> Array:
-        return self.sum(jnp.where(self.is_tail, 0, x))
+    sum: Callable[[Array], Array]  # for each entry, over its cone
+    head: Callable[[Array], Array]  # and its cone's t
 
     def tail(self, x: Array) -> Array:
         return jnp.where(self.is_tail, x, 0)
@@ -63,7 +60,7 @@ class Algebra(NamedTuple):
         kept = jnp.where(is_inside, 1, jnp.minimum(_tree.ratio(reach, length), 1))
         point = jnp.where(is_inside, v, jnp.where(self.is_tail, kept * v, reach))
         values = (reach > 0).astype(v.dtype), is_inside.astype(v.dtype), kept
-        return point, Spectral(self, _tree.ratio(self.tail(v), length), jnp.stack(values))
+        return point, Spectral(self, _tree.ratio(self.tail(v), length), values)
 
 
 class Spectral(NamedTuple):
@@ -75,7 +72,7 @@ class Spectral(NamedTuple):
 
     algebra: Algebra
     unit: Array
-    values: Array
+    values: Values
 
     def __call__(self, x: Array) -> Array:
         t, along = self.algebra.head(x), self.algebra.sum(self.unit * x)
@@ -83,15 +80,16 @@ class Spectral(NamedTuple):
         tail = self.unit * (plus - minus) + self.values[2] * (x - along * self.unit)
         return jnp.where(self.algebra.is_tail, tail, plus + minus)
 
-    def having(self, values: Array) -> "Spectral":
-        return self._replace(values=values)
+    def mapped(self, fn: Callable[[Array], Array]) -> "Spectral":
+        """With a function of its eigenvalues."""
+        return self._replace(values=tuple(map(fn, self.values)))
 
 
-def nesterov_todd(algebra: Algebra, s: Array, y: Array, roots: Array) -> Spectral:
+def nesterov_todd(algebra: Algebra, s: Array, y: Array, roots: tuple[Array, Array]) -> Spectral:
     """The N with `N y = N^-1 s`, given the roots of s and y."""
     s, y = s / roots[0], y / roots[1]
     middle = (s + algebra.reflected(y)) / jnp.sqrt(2 + 2 * algebra.sum(s * y))
     length = algebra.norm(algebra.tail(middle))
     stretch, size = jnp.hypot(length, 1) + length, jnp.sqrt(roots[0]) / jnp.sqrt(roots[1])
-    values = jnp.stack([size * stretch, size / stretch, size])
+    values = size * stretch, size / stretch, size
     return Spectral(algebra, _tree.ratio(algebra.tail(middle), length), values)

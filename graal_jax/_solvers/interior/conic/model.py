@@ -10,8 +10,8 @@ from graal_jax._pytrees import _tree
 from graal_jax._solvers.equilibration import ruiz
 from graal_jax._solvers.interior.box_form import Sample
 from graal_jax._solvers.interior.conic.form import ConeForm
-from graal_jax._solvers.interior.conic.jordan import Spectral
-from graal_jax._solvers.interior.model import DenseFactors, shift
+from graal_jax._solvers.interior.conic.jordan import Spectral, Values
+from graal_jax._solvers.interior.model import DenseFactors, shift, step_size
 from graal_jax._sparsity.layout import Sparse
 
 _EVEN = 2  # the factor by which the largest entries of rows may differ from 1
@@ -31,11 +31,13 @@ class Model(NamedTuple):
     matrix: Array
     lower: Array
     upper: Array
+    step_size: Array  # about the reciprocal of the slope of F
 
     @classmethod
     def of(cls, form: ConeForm, matrix: Array, scale: Array) -> "Model":
-        matrix = form.layout.of_rows(scale) * matrix * form.layout.of_columns(scale)
-        return cls(form, scale, matrix, form.lower / scale, form.upper / scale)
+        scaled = form.layout.of_rows(scale) * matrix * form.layout.of_columns(scale)
+        bounds = form.lower / scale, form.upper / scale
+        return cls(form, scale, scaled, *bounds, step_size(form.layout, matrix))
 
     def scaled(self, at: Sample) -> tuple[Array, Array]:
         return at.w / self.scale, at.G * self.scale
@@ -61,7 +63,7 @@ class Model(NamedTuple):
         found = _tree.largest(w - self.projection(w - G)[0])
         return _tree.inf_where(~_tree.all_finite(G) | jnp.isnan(found), found)
 
-    def newton(self, w: Array, G: Array, share: Array) -> tuple[tuple[Spectral, Array], Array]:
+    def newton(self, w: Array, G: Array, share: Array) -> tuple[tuple[Spectral, Values], Array]:
         """What to `factorise`, and the right-hand side for the change in `w - G`.
 
         It is Newton's step for Robinson's normal map. A proximal term that falls with the `share`
@@ -69,29 +71,27 @@ class Model(NamedTuple):
         """
         (nearest, face), damping = self.projection(w - G), shift(w) + _DAMPING * share
         b = (nearest - w) * (1 - damping) - self.times(nearest - w)
-        return (face, 1 - face.values + damping * face.values), b
+        return (face, face.mapped(lambda x: 1 - x + damping * x).values), b
 
-    def factorise(self, moves: Spectral, holds: Array) -> Callable[[Array], Array]:
+    def factorise(self, moves: Spectral, holds: Values) -> Callable[[Array], Array]:
         """Solves with `J P + Q`. P `moves`, and Q has the eigenvalues `holds`.
 
         A step of the path and one of Newton's both have this form, with P and Q between 0 and 1.
         So a steep barrier drowns no part of J, though its normal is along no axis.
         """
-        layout, held = self.form.layout, moves.having(holds)
+        layout, held = self.form.layout, moves._replace(values=holds)
         if isinstance(layout, Sparse):
             forward = lambda u: self.times(moves(u)) + held(u)
             backward = lambda u: moves(layout.transposed_times(self.matrix, u)) + held(u)
-            entries = layout.entries(forward, backward, holds.dtype)
+            entries = layout.entries(forward, backward, moves.unit.dtype)
             return lambda b: layout.solve(entries, b)
-        labels, algebra, unit = self.form.labels, moves.algebra, moves.unit
-        same = (labels[:, None] == labels[None]) | jnp.eye(len(unit), dtype=bool)
-        same &= (algebra.in_cone[:, None] & algebra.in_cone[None]) | jnp.eye(len(unit), dtype=bool)
-        head = (~algebra.is_tail).astype(unit.dtype)
-        outer = lambda x: jnp.where(same, x[:, None] * x[None] / 2, 0)
+        same, unit = self.form.together(moves.algebra.in_cone), moves.unit
+        head = (~moves.algebra.is_tail).astype(unit.dtype)
 
-        def whole(values: Array) -> Array:
-            plus, minus, rest = values[:, :, None]
-            rank_two = plus * outer(head + unit) + minus * outer(head - unit)
-            return rank_two + rest * (jnp.diag(1 - head) - 2 * outer(unit))
+        def whole(values: Values) -> Array:
+            mean, half, rest = (values[0] + values[1]) / 2, (values[0] - values[1]) / 2, values[2]
+            on_head, on_unit = mean * head + half * unit, half * head + (mean - rest) * unit
+            block = on_head[:, None] * head[None] + on_unit[:, None] * unit[None]
+            return jnp.where(same, block, 0) + jnp.diag(rest * (1 - head))
 
         return DenseFactors.of(self.matrix @ whole(moves.values) + whole(holds))

@@ -9,12 +9,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from graal_jax._pytrees import _tree
 from graal_jax._solvers.interior.conic import jordan
 from graal_jax._solvers.interior.conic.jordan import Algebra, Spectral
 from graal_jax._solvers.interior.conic.model import Model
+from graal_jax._solvers.interior.model import shift
 
 _TO_BOUNDARY = 0.99
 _MOST_TRIALS = 12
@@ -37,14 +39,25 @@ class _Direction(NamedTuple):
     tau: Array
 
 
+def _both(first: Array, second: Array) -> Array:
+    """As `stack`, which takes XLA far longer to compile within a kernel."""
+    return jnp.where(np.array([[True], [False]]), first[None], second[None])
+
+
+def _sum(rows: Array) -> Array:
+    return rows[0] + rows[1]
+
+
 def _rows(model: Model) -> tuple[Algebra, Array]:
     """The algebra of both rows, and which of their entries are in use."""
     algebra, no = model.form.algebra, jnp.zeros_like(model.form.algebra.in_cone)
-    in_cone, is_tail = jnp.stack([algebra.in_cone, no]), jnp.stack([algebra.is_tail, no])
-    is_bound = jnp.isfinite(jnp.stack([model.lower, model.upper]))
+    in_cone, is_tail = _both(algebra.in_cone, no), _both(algebra.is_tail, no)
+    is_bound = jnp.isfinite(_both(model.lower, model.upper))
     is_bound &= (model.lower < model.upper)[None]
-    over_cones = lambda x: algebra.over_cones(x[0])[None]
-    return Algebra(in_cone, is_tail, over_cones), is_bound | in_cone
+    of_first = lambda fn: lambda x: _both(fn(x[0]), x[1])
+    return Algebra(
+        in_cone, is_tail, of_first(algebra.sum), of_first(algebra.head)
+    ), is_bound | in_cone
 
 
 def begin(model: Model, w: Array, size: Array) -> Iterate:
@@ -59,7 +72,7 @@ def begin(model: Model, w: Array, size: Array) -> Iterate:
     shrunk = jnp.where(cones.is_tail & (length > room), _tree.ratio(room, length) * w, w)
     raised = jnp.where(cones.is_tail, w, jnp.maximum(t, length + size))
     w = jnp.where(cones.in_cone, jnp.where(is_ball, shrunk, raised), w)
-    slack = jnp.stack([jnp.where(cones.in_cone, w, w - model.lower), model.upper - w])
+    slack = _both(jnp.where(cones.in_cone, w, w - model.lower), model.upper - w)
     slack = jnp.where(is_used, slack, 1)
     share = size / algebra.root(slack)
     return Iterate(
@@ -74,21 +87,19 @@ class Path:
         self.model, self.at, self.G = model, at, G
         self.algebra, self.is_used = algebra, is_used = _rows(model)
         self.is_fixed = model.lower >= model.upper
-        self.roots = jnp.stack([algebra.root(at.slack), algebra.root(at.dual)])
+        self.roots = algebra.root(at.slack), algebra.root(at.dual)
         self.scaling = jordan.nesterov_todd(algebra, at.slack, at.dual, self.roots)
-        barrier = jnp.where(is_used[None], self.scaling.values**-2, 0)
-        whole = barrier[:, 0] + barrier[:, 1]
-        self.moves = jnp.where(self.is_fixed[None], 0, 1 / (1 + whole))
-        self.holds = jnp.where(self.is_fixed[None], 1, whole * self.moves)
-        self.pushes = barrier * self.moves[:, None]
+        barrier = self.scaling.mapped(lambda x: jnp.where(is_used, 1 / (x * x), 0))
+        whole = Spectral(model.form.algebra, barrier.unit[0], barrier.mapped(_sum).values)
+        # The P and the eigenvalues of Q, for `Model.factorise`.
+        self.moves = whole.mapped(lambda x: jnp.where(self.is_fixed, 0, 1 / (1 + x)))
+        self.holds = whole.mapped(
+            lambda x: jnp.where(self.is_fixed, 1, (x + shift(x)) / (1 + x))
+        ).values
+        self.pushes = barrier.mapped(lambda x: x / (1 + _sum(x))[None])
         self.count = jnp.sum((is_used & ~algebra.is_tail).astype(G.dtype)) + 1
         self.gap = self._total(at.slack * at.dual) + at.kappa
         self.misses = self.misses_at(at, G)
-
-    @property
-    def spectral(self) -> Spectral:
-        """The P of `Model.factorise`, whose Q has the eigenvalues `holds`."""
-        return Spectral(self.model.form.algebra, self.scaling.unit[0], self.moves)
 
     def _total(self, x: Array) -> Array:
         return jnp.sum(jnp.where(self.is_used, x, 0))
@@ -114,7 +125,7 @@ class Path:
 
         `first` is what `solve` made of the `predictor`.
         """
-        at, algebra, N, moves = self.at, self.algebra, self.scaling, self.spectral
+        at, algebra, N, moves = self.at, self.algebra, self.scaling, self.moves
         per_tau = solve(-self.misses - 2 * self.force(at.dual))
         stiffness = self.gap - moves(per_tau) @ self.misses
 
@@ -124,14 +135,14 @@ class Path:
             tau = jnp.where(stiffness > 0, tau, 0)
             u += tau * per_tau
             dw = moves(u)
-            dual = base - 2 * tau * at.dual - N.having(self.pushes)(jnp.stack([u, -u]))
-            slack, dual = (jnp.where(self.is_used, x, 0) for x in (jnp.stack([dw, -dw]), dual))
+            dual = base - 2 * tau * at.dual - self.pushes(_both(u, -u))
+            slack, dual = (jnp.where(self.is_used, x, 0) for x in (_both(dw, -dw), dual))
             return _Direction(Iterate(dw, slack, dual, of_kappa - 2 * tau * at.kappa), tau)
 
         affine = direction(first, -at.dual, -at.kappa, 0 * at.kappa)
         centring = (1 - jnp.minimum(self._room(affine), 1)) ** 3
         whole = _tree.add_scaled(affine.change, affine.tau, at)
-        inverse, target = N.having(1 / N.values), centring * self.gap / self.count
+        inverse, target = N.mapped(jnp.reciprocal), centring * self.gap / self.count
         second = algebra.product(inverse(whole.slack), N(whole.dual))
         wanted = jnp.where(algebra.is_tail, 0, target) - second
         root = jnp.sqrt(self.roots[0]) * jnp.sqrt(self.roots[1])

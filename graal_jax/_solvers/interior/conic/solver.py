@@ -26,7 +26,7 @@ from graal_jax._solvers.interior.conic import certificate, path
 from graal_jax._solvers.interior.conic.form import ConeForm
 from graal_jax._solvers.interior.conic.jordan import Spectral
 from graal_jax._solvers.interior.conic.model import Model, equilibrated
-from graal_jax._solvers.interior.model import shift, step_size, zeros_after
+from graal_jax._solvers.interior.model import zeros_after
 from graal_jax._solvers.jacobian import Jacobian
 from graal_jax._solvers.metric import Euclidean
 
@@ -74,12 +74,16 @@ class ConicState(SolverState):
     ray: PyTree
     signature: Array  # of g
 
+    def with_ray(self, ray: PyTree) -> "ConicState":
+        return self._replace(ray=ray)
+
 
 class _Constants(NamedTuple):
     """Of an affine G."""
 
-    matrix: Array
-    at_zero: Array
+    model: Model
+    at_zero: Array  # scaled
+    is_convex: Any
 
 
 def begin(vi: VI, z0: PyTree, recovers: bool = True) -> ConicState:
@@ -119,13 +123,13 @@ class Conic(Solver):
         return "InteriorPoint"
 
     def _entries(self, size: int) -> int:
-        return size**2
+        return 6 * size  # it has many kernels on vectors, which need wide chunks
 
     def _init(self, vi: VI, z0: PyTree) -> ConicState:
         return begin(vi, z0, self.recover)
 
     def _position(self, state: ConicState) -> PyTree:
-        return state.z if state.fallback is None else (state.z, state.fallback.base.z)
+        return state.z, state.z if state.fallback is None else state.fallback.base.z
 
     def _has_no_solution(self, state: ConicState) -> Array:
         return state.no_solution
@@ -142,7 +146,9 @@ class Conic(Solver):
             state = self._resumed(vi, state)
         if self.jacobian.is_constant:
             origin, spent = jnp.zeros_like(state.course.w), self.jacobian.cost + 1
-            constants = _Constants(self._slopes(form, origin), form.evaluate(origin).G)
+            model = self._model(form, origin, jnp.array(True), jnp.ones_like(origin))
+            at_zero = model.scaled(form.evaluate(origin))[1]
+            constants = _Constants(model, at_zero, _is_convex(model, origin))
 
         def step(state: ConicState) -> ConicState:
             is_first_order = state.course.phase == FIRST_ORDER
@@ -165,15 +171,16 @@ class Conic(Solver):
         goes_on &= ~has_broken_down(state) & ~state.no_solution
         return _tree.where(goes_on, state, fresh)._replace(**counts)
 
-    def _slopes(self, form: ConeForm, w: Array) -> Array:
-        """Just off w, where a kink such as a norm's at zero would give NaN."""
+    def _model(self, form: ConeForm, w: Array, rescales: Array, scale: Array) -> Model:
+        """From just off w, where a kink such as a norm's at zero would give NaN."""
         if not self.jacobian.is_constant:
             aside = _tree.eps(w) * (jnp.abs(w) + _tree.eps(w) * _tree.largest(w))
             aside = jnp.maximum(aside, float(jnp.finfo(w.dtype).tiny) ** (1 / 3))
             w += jnp.where(w >= form.upper, -aside, aside) * (1 + jnp.abs(_tree.noise(w, 0)))
         matrix = self.jacobian.at(w)
         matrix = matrix if form.vi.layout is None else matrix[0]
-        return jnp.where(jnp.isfinite(matrix), matrix, 0)
+        matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
+        return Model.of(form, matrix, equilibrated(form, matrix, rescales, scale))
 
     def _factorising(
         self, form: ConeForm, constants: _Constants | None, state: ConicState
@@ -182,8 +189,7 @@ class Conic(Solver):
         course = state.course
         is_first, on_path = course.phase == FIRST, course.phase == ON_PATH
         here = form.evaluate(jnp.where(on_path, course.iterate.w * course.scale, course.w))
-        matrix = self._slopes(form, here.w) if constants is None else constants.matrix
-        model = Model.of(form, matrix, equilibrated(form, matrix, is_first, course.scale))
+        model = constants.model if constants else self._model(form, here.w, is_first, course.scale)
         w, G = model.scaled(here)
         residual = model.residual(w, G)
         opened = course._replace(last=residual, least=residual, first=residual, best=here.w)
@@ -193,33 +199,34 @@ class Conic(Solver):
         share = _tree.ratio(residual, jnp.maximum(_tree.largest(w), residual))
         (face, holds), b = model.newton(w, G, jnp.where(is_first, 0, share))
         way = path.Path(model, course.iterate, G)
-        along = way.spectral[1:], way.holds + shift(w) * way.moves, way.predictor()
+        along = way.moves[1:], way.holds, way.predictor()
         moves, holds, b = _tree.where(on_path, along, (face[1:], holds, b))
         solve = model.factorise(Spectral(form.algebra, *moves), holds)
         u = solve(b)
         operator = lambda w: model.scaled(form.evaluate(w * model.scale))[1]
-        iterate, length, trials = way.step(solve, u, None if constants else operator)
-        aim = jnp.where(on_path, iterate.w - way.force(iterate.dual), w - G + u)
+
+        def followed(_: Any) -> tuple[path.Iterate, Array, Array, Array]:
+            iterate, length, trials = way.step(solve, u, None if constants else operator)
+            return iterate, length, trials, iterate.w - way.force(iterate.dual)
+
+        by_newton = course.iterate, jnp.ones_like(residual), jnp.int32(0), w - G + u
+        iterate, length, trials, aim = _tree.when(on_path, followed, by_newton)
         new = form.evaluate(form.feasible(model.unscaled(model.projection(aim)[0])))
 
-        is_convex = _is_convex(model, zeros_after(new.w))
-        course = course._replace(iterate=_tree.where(on_path, iterate, course.iterate))
+        is_convex = constants.is_convex if constants else _is_convex(model, zeros_after(new.w))
         spent = 2 + (0 if constants else trials + self.jacobian.cost)
-        state = state._replace(
-            num_evals=state.num_evals + spent, step_size=step_size(form.layout, matrix)
-        )
-        state = _reviewed(model, state._replace(course=course), here, new, length, is_convex)
+        state = state._replace(num_evals=state.num_evals + spent, step_size=model.step_size)
+        state = state._replace(course=course._replace(iterate=iterate))
+        state = _reviewed(model, state, new, length, is_convex)
         if constants is None:
             return state
 
         def sought(state: ConicState) -> ConicState:
-            found, ray = certificate.proof(model, w, G, constants.at_zero * model.scale)
+            found, ray = certificate.proof(model, w, G, constants.at_zero)
             ray = form.box.unravel(form.box.entries((form.gain * ray)[: form.inner]))
             return state._replace(no_solution=found, ray=ray)
 
-        return _tree.when(
-            on_path & certificate.is_worth_seeking(model, w, course.first), sought, state
-        )
+        return _tree.when(on_path & certificate.is_worth_seeking(w, course.first), sought, state)
 
 
 def _is_convex(model: Model, after: Array) -> Any:
@@ -235,7 +242,7 @@ def _is_convex(model: Model, after: Array) -> Any:
 
 
 def _reviewed(
-    model: Model, state: ConicState, here: Sample, new: Sample, length: Array, is_convex: Any
+    model: Model, state: ConicState, new: Sample, length: Array, is_convex: Any
 ) -> ConicState:
     """With the new point if it is the best, and with what comes next."""
     form, course, residual = model.form, state.course, model.residual(*model.scaled(new))
@@ -252,7 +259,8 @@ def _reviewed(
     tries = jnp.where(gains, course.tries, course.tries - 1)
     is_done = (least <= _ROUNDING * last_place) | (~gains & (least <= _NEAR_ROUNDING * last_place))
     is_done &= ~on_path
-    newton_ends = ~on_path & ((tries <= 0) | jnp.isinf(residual) | is_done)
+    # When they are first done the solve is likely to end, so no path is made ready.
+    newton_ends = ~on_path & ((tries <= 0) | jnp.isinf(residual)) & ~(is_done & ~state.is_ready)
     cost = jnp.where(length == 0, _LONGEST, jnp.where(length < _SHORT, _LONGEST // _PATIENCE, 1))
     patience = jnp.where(on_path, course.patience - cost.astype(jnp.int32), course.patience)
     patience = jnp.where(has_path, patience, _LONGEST)
@@ -261,7 +269,7 @@ def _reviewed(
 
     phase = jnp.where(hands_over | (~on_path & ~newton_ends), NEWTON, ON_PATH)
     size = jnp.maximum(course.first, _tree.eps(w) ** 0.5 * _tree.largest(w))
-    start = path.begin(model, w, jnp.where(size > 0, size, 1))
+    begun = lambda _: path.begin(model, w, jnp.where(size > 0, size, 1))
     goal = jnp.where(hands_over, _NEXT_GOAL * residual, course.goal)
     course = course._replace(
         phase=jnp.where(ends, FIRST_ORDER, phase).astype(jnp.int32),
@@ -270,7 +278,7 @@ def _reviewed(
         tries=jnp.where(hands_over, _TRIES, tries),
         best=best,
         least=least,
-        iterate=_tree.where(has_path, course.iterate, start),
+        iterate=_tree.when(newton_ends & ~has_path, begun, course.iterate),
         goal=jnp.where(has_path | ~newton_ends, goal, _FIRST_GOAL * course.first),
         patience=patience,
     )
