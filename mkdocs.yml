@@ -10,6 +10,7 @@ nav:
       - differentiation.md
       - models.md
       - control.md
+      - cones.md
   - Scale up:
       - large.md
       - long-runs.md

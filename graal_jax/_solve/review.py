@@ -31,6 +31,7 @@ class _Signs(NamedTuple):
     has_diverged: Array
     no_solution: Any
     has_levelled: Array
+    is_at_rest: Array  # it is stuck, or the solver has only rounding errors left
 
 
 def review(gauge: Gauge, carry: Carry, z0: PyTree) -> Carry:
@@ -45,6 +46,8 @@ def review(gauge: Gauge, carry: Carry, z0: PyTree) -> Carry:
     signs = signs._replace(has_diverged=signs.has_diverged | has_faded)
     verdict = verdict._replace(passed=verdict.passed & ~has_faded)
     status = _status(signs, verdict.passed, state.num_steps >= gauge.last_step)
+    if (has_given_up := gauge.solver._has_given_up(state.solver)) is not False:
+        status = jnp.where(has_given_up & (status == RUNNING), int(Status.STALLED), status)
     status = jnp.where(carry.status == RUNNING, status, carry.status)
     carry = _with_residual(gauge, carry._replace(state=state, status=status), verdict)
     if gauge.options.progress:
@@ -68,8 +71,6 @@ def _watched(gauge: Gauge, carry: Carry) -> tuple[Carry, _Signs]:
     state = state._replace(
         watch=_tree.where(is_due, seen, state.watch), retry=_tree.inf_where(is_due, state.retry)
     )
-    if (has_given_up := gauge.solver._has_given_up(inner)) is not False:
-        is_stuck |= has_given_up
     is_stuck &= is_due
     is_overflowing = watch.keeps_overflowing(state.watch, inner)
     if not gauge.is_default:  # a tolerance of zero asks for all the steps
@@ -78,7 +79,11 @@ def _watched(gauge: Gauge, carry: Carry) -> tuple[Carry, _Signs]:
     is_alive = (inner.step_size > 0) & (carry.status == RUNNING)
     levels = watch.has_levelled(state.watch, measure, steps, state.num_probes)
     found = gauge.solver._has_no_solution(inner)
-    signs = _Signs(is_alive, is_stuck, is_overflowing, is_far_off, has_diverged, found, levels)
+    rests = gauge.solver._is_at_rest(inner)
+    rests = is_stuck if rests is False else is_stuck | rests
+    signs = _Signs(
+        is_alive, is_stuck, is_overflowing, is_far_off, has_diverged, found, levels, rests
+    )
     return carry._replace(state=state, alarm=alarm), signs
 
 
@@ -86,7 +91,7 @@ def _is_worth_testing(gauge: Gauge, carry: Carry, signs: _Signs) -> Array:
     """The default test has wider limits for a point that is stuck, so that may pass too."""
     needed = gauge.looks_converged(carry.state, carry.state.solver, carry.measure)
     if gauge.is_default:
-        needed |= signs.is_stuck & ~signs.is_overflowing
+        needed |= signs.is_at_rest & ~signs.is_overflowing
     return signs.is_alive & needed
 
 
@@ -98,7 +103,7 @@ def _tested(
         state = _tree.when(needed & gauge.is_stale(state.solver), gauge.refreshed, state)
     point = gauge.point(state.solver)
     drift = watch.drift(state.watch, gauge.solver._position(state.solver), point.z)
-    pace = Pace(signs.is_stuck, signs.has_levelled, drift)
+    pace = Pace(signs.is_at_rest, signs.has_levelled, drift)
     verdict = _tree.when(
         needed, lambda _: _verdict(gauge, state.start, point, needed, pace), unexamined(point)
     )

@@ -137,7 +137,11 @@ class Solution(Node):
             text += f" A constraint is violated by {worst:.3g}: check that all can hold." * bool(
                 worst > 0
             )
-        if np.any(self._has_norm) and status in (Status.NONFINITE, Status.STALLED, Status.MAX_STEPS):
+        if np.any(self._has_norm) and status in (
+            Status.NONFINITE,
+            Status.STALLED,
+            Status.MAX_STEPS,
+        ):
             text += " A norm has a kink at zero: write `norm(x) - t` as `gj.cone(t, x)`."
         if np.any(self._narrowed):
             text += " Your float64 inputs were rounded to float32, because jax_enable_x64 is off."

@@ -80,6 +80,7 @@ class End(NamedTuple):
 def begin(vi: VI, solver: Solver, z0: PyTree) -> State:
     inner = solver._init(vi, z0)
     start, first = _scales(vi, solver, inner), watch.begin(inner, solver._position(inner))
+    first = first._replace(next_review=jnp.int32(solver._first_review))
     return State(inner, jnp.int32(0), jnp.int32(0), start, first, _tree.scalar(jnp.inf, z0))
 
 

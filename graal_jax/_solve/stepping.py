@@ -49,7 +49,9 @@ def stretch(
 
     def going(run: Run) -> Array:
         pauses = gauge.looks_converged(state, run.solver, run.measure)
-        pauses |= solver._has_no_solution(run.solver)
+        pauses |= solver._has_no_solution(run.solver) | solver._has_given_up(run.solver)
+        if gauge.is_default and (at_rest := solver._is_at_rest(run.solver)) is not False:
+            pauses |= at_rest & (run.steps > state.num_steps)
         return (run.steps < until) & (run.solver.step_size > 0) & ~pauses
 
     def measured_step(run: Run, history: Any, active: Any) -> tuple[Run, Any]:

@@ -17,7 +17,8 @@ from graal_jax._solvers.interior.state import InteriorState
 from graal_jax._solvers.primal_dual import solver as primal_dual
 from graal_jax._solvers.primal_dual.state import PrimalDualState
 from graal_jax._tracing._staging import has_callbacks
-from graal_jax.prox._base import is_separable
+from graal_jax.prox._base import has_cones, is_separable
+from graal_jax.prox._euclidean import SecondOrderCone
 
 # The order of the matrix up to which to factorise. First-order methods often fail on programs,
 # however long they run, so those get more room than speed alone would give. A linear system takes
@@ -47,7 +48,7 @@ class Auto(Solver):
             return Accelerated()
         if isinstance(state, PrimalDualState):
             return primal_dual.PrimalDual()._for(vi, z, state)
-        if vi.layout is not None and not isinstance(found := interior.prepared(vi, z), str):
+        if vi.layout is not None and (found := _factorising(vi, z)):
             return found
         two_blocks = _alternating(vi, z)
         if two_blocks and two_blocks.split.is_game:  # it then beats a factorisation at any size
@@ -62,6 +63,8 @@ class Auto(Solver):
             return None
         vi = problem()
         if vi.kind is Kind.SADDLE and not vi.has_multipliers:  # a game or an image
+            return None
+        if _has_only_norms(vi):
             return None
         dense = interior.SPARSE if vi.has_multipliers else _LINEAR_SYSTEM * (vi.prox is None)
         return sparse.Wish(_WORK, _CHEAP, True) if size > dense else None
@@ -85,6 +88,22 @@ def _alternating(vi: VI, z: PyTree) -> Any:
     return found
 
 
+def _has_only_norms(vi: VI) -> bool:
+    """On a ball or under a group lasso, `Accelerated` is as quick, and compiles in half the time."""
+    is_friction = lambda x: isinstance(x, SecondOrderCone)
+    has_friction = any(map(is_friction, jax.tree.leaves(vi.prox, is_friction)))
+    return has_cones(vi.prox) and not (vi.has_multipliers or has_friction)
+
+
+def _factorising(vi: VI, z: PyTree) -> Any:
+    """Under Coulomb's law, a batch of warm starts is quicker by first-order steps."""
+    found = interior.prepared(vi, z)
+    if isinstance(found, str):
+        return None
+    is_slower = has_cones(vi.prox) and not (vi.has_multipliers or found.jacobian.is_constant)
+    return None if is_slower else found
+
+
 def _second_order(vi: VI, z: PyTree) -> Solver | None:
     """The cheap questions come first, since the last one traces the Jacobian."""
     most = _LINEAR_SYSTEM if vi.prox is None else _LINEAR_OR_ON_A_BOX
@@ -95,8 +114,8 @@ def _second_order(vi: VI, z: PyTree) -> Solver | None:
     order = interior.order(vi, z)
     if order is None or order > most:
         return None
-    found = interior.prepared(vi, z)
-    if isinstance(found, str):
+    found = None if _has_only_norms(vi) else _factorising(vi, z)
+    if found is None:
         return None
     has_bounds = vi.prox is not None and order == size and is_separable(vi.prox)
     is_suited = vi.has_multipliers or has_bounds or found.jacobian.is_constant

@@ -175,6 +175,7 @@ class Solver(Node):
     _bounds_residual: ClassVar[bool] = False  # whether it has `_bound`
     # The most unknowns at which a CPU gains by stepping instances together. Branches lower it.
     _most_together: ClassVar[int] = 400
+    _first_review: ClassVar[int] = 1  # the step after which the driver first looks for trouble
 
     def init(
         self, F: Operator, z0: PyTree, args: tuple[Any, ...] = (), *, prox: ProxFn | None = None
@@ -236,6 +237,10 @@ class Solver(Node):
     def _is_ready(self, state: Any) -> Any:
         """For the default test. One that is about to gain many digits at once may put that off."""
         return True
+
+    def _is_at_rest(self, state: Any) -> Any:
+        """Whether it has found that only rounding errors are left."""
+        return False
 
     def _has_given_up(self, state: Any) -> Any:
         """Whether it has no more steps to take."""

@@ -52,7 +52,9 @@ class InteriorPoint(Solver):
 
     It takes `inequalities`, `equalities` (nonlinear ones too), and the proxes `nonnegative`, `box`,
     `linf_ball`, `l1`, `elastic_net`, `squared_l2`, `simplex`, `l1_ball`, `halfspace`, `hyperplane`,
-    `affine` and `blocks` of those. With none it is a safeguarded Newton method. z must be real, and
+    `affine`, `second_order_cone`, `l2_ball`, `group_lasso` and `blocks` of those. With none it is
+    a safeguarded Newton method. With those last three or a `gj.cone`, its first-order steps are
+    `Accelerated`'s, which also takes over a cost that is not convex. z must be real, and
     a dense matrix has at most 8,192 rows: one for each unknown and each constraint, and a second
     for an unknown under an l1 term or ball. Above 1,000 rows it looks for the Jacobian's pattern,
     and factorises a sparse matrix on the host.

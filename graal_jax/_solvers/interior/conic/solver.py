@@ -34,8 +34,10 @@ FIRST, NEWTON, ON_PATH, FIRST_ORDER = range(4)
 
 _GAIN = 0.5  # the share of the residual that Newton's step must take off
 _TRIES = 2  # of Newton's steps that may fail, once the path has led near
+_WARM = 0.1  # a residual below this share of the start: that is near too
 _FIRST_GOAL, _NEXT_GOAL = 1e-3, 3e-2  # shares of the residual at which they are tried
-_ROUNDING, _NEAR_ROUNDING = 4, 200  # units in the last place of the largest terms
+_ROUNDING = 4  # units in the last place of the largest terms
+_NEAR_ROUNDING = 0.7  # a power of eps: the share of them that will do, if a step gains nothing
 _SHORT, _PATIENCE = 0.1, 8  # so many steps of the path, this short, end it
 _LONGEST = 80  # steps of one path
 _FIRST_STRETCH, _LONGEST_STRETCH = 30, 2**20
@@ -69,7 +71,7 @@ class ConicState(SolverState):
     left: Array  # first-order steps until the next
     fallback: AcceleratedState | None
     restarts: Array  # whether its next step begins anew, from z
-    is_ready: Array  # for the default test, since Newton's steps have no more to give
+    at_rest: Array  # Newton's steps have left only rounding errors
     no_solution: Array
     ray: PyTree
     signature: Array  # of g
@@ -106,7 +108,7 @@ def begin(vi: VI, z0: PyTree, recovers: bool = True) -> ConicState:
         left=none,
         fallback=jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), room),
         restarts=~no,
-        is_ready=~no,
+        at_rest=no,
         no_solution=no,
         ray=_tree.zeros_like(z),
         signature=jnp.concatenate([*parameters, form.box.of_g(_tree.noise(w[: form.inner], 0))]),
@@ -118,6 +120,7 @@ class Conic(Solver):
     recover: bool = static(default=True)
 
     _most_together = 128
+    _first_review = 32  # by when most of a batch is ready, and can be tested at once
 
     def _name(self) -> str:
         return "InteriorPoint"
@@ -135,7 +138,10 @@ class Conic(Solver):
         return state.no_solution
 
     def _is_ready(self, state: ConicState) -> Array:
-        return state.is_ready
+        return state.at_rest | (state.course.phase == FIRST) | (state.course.phase == FIRST_ORDER)
+
+    def _is_at_rest(self, state: ConicState) -> Array:
+        return state.at_rest
 
     def _has_given_up(self, state: ConicState) -> Any:
         return not self.recover and state.course.phase == FIRST_ORDER
@@ -192,12 +198,15 @@ class Conic(Solver):
         model = constants.model if constants else self._model(form, here.w, is_first, course.scale)
         w, G = model.scaled(here)
         residual = model.residual(w, G)
+        share = _tree.ratio(residual, jnp.maximum(_tree.largest(w), residual))
+        is_cold = is_first & (share > _WARM)
         opened = course._replace(last=residual, least=residual, first=residual, best=here.w)
-        opened = opened._replace(goal=jnp.full_like(residual, np.inf), tries=jnp.int32(1))
+        opened = opened._replace(
+            goal=jnp.full_like(residual, np.inf), tries=jnp.where(is_cold, jnp.int32(1), _TRIES)
+        )
         course = _tree.where(is_first, opened, course)._replace(scale=model.scale)
 
-        share = _tree.ratio(residual, jnp.maximum(_tree.largest(w), residual))
-        (face, holds), b = model.newton(w, G, jnp.where(is_first, 0, share))
+        (face, holds), b = model.newton(w, G, jnp.where(is_cold, 0, share))
         way = path.Path(model, course.iterate, G)
         along = way.moves[1:], way.holds, way.predictor()
         moves, holds, b = _tree.where(on_path, along, (face[1:], holds, b))
@@ -253,14 +262,14 @@ def _reviewed(
         is_better, found, (state.z, state.Fz, course.best, course.least)
     )
     w = best / model.scale
-    last_place = _tree.eps(w) * _tree.largest(model.terms(w) + jnp.abs(w))
+    eps, terms = _tree.eps(w), _tree.largest(model.terms(w) + jnp.abs(w))
 
     gains = residual < _GAIN * course.last
     tries = jnp.where(gains, course.tries, course.tries - 1)
-    is_done = (least <= _ROUNDING * last_place) | (~gains & (least <= _NEAR_ROUNDING * last_place))
+    is_done = (least <= _ROUNDING * eps * terms) | (~gains & (least <= eps**_NEAR_ROUNDING * terms))
     is_done &= ~on_path
     # When they are first done the solve is likely to end, so no path is made ready.
-    newton_ends = ~on_path & ((tries <= 0) | jnp.isinf(residual)) & ~(is_done & ~state.is_ready)
+    newton_ends = ~on_path & ((tries <= 0) | jnp.isinf(residual)) & ~(is_done & ~state.at_rest)
     cost = jnp.where(length == 0, _LONGEST, jnp.where(length < _SHORT, _LONGEST // _PATIENCE, 1))
     patience = jnp.where(on_path, course.patience - cost.astype(jnp.int32), course.patience)
     patience = jnp.where(has_path, patience, _LONGEST)
@@ -268,7 +277,7 @@ def _reviewed(
     ends = (newton_ends & (patience <= 0)) | jnp.logical_not(is_convex)
 
     phase = jnp.where(hands_over | (~on_path & ~newton_ends), NEWTON, ON_PATH)
-    size = jnp.maximum(course.first, _tree.eps(w) ** 0.5 * _tree.largest(w))
+    size = jnp.maximum(course.first, eps**0.5 * _tree.largest(w))
     begun = lambda _: path.begin(model, w, jnp.where(size > 0, size, 1))
     goal = jnp.where(hands_over, _NEXT_GOAL * residual, course.goal)
     course = course._replace(
@@ -290,7 +299,7 @@ def _reviewed(
         attempts=state.attempts + ends.astype(jnp.int32),
         left=jnp.where(is_convex, stretch, np.iinfo(np.int32).max),
         restarts=(state.attempts == 0) | (least < _RESTART * course.first),
-        is_ready=is_done | ends,
+        at_rest=is_done,
     )
 
 
@@ -310,4 +319,5 @@ def _first_order(form: ConeForm, state: ConicState) -> ConicState:
         left=left,
         fallback=own,
         restarts=jnp.array(False),
+        at_rest=jnp.array(False),
     )

@@ -1,0 +1,204 @@
+"""Second-order cones: `gj.cone` with every solver, and `InteriorPoint` on cones of every kind."""
+
+import collections
+import pickle
+
+import conic
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from reference import assert_same
+
+import graal_jax as gj
+
+IP, P = gj.InteriorPoint(), gj.prox
+PATH_ALONE = gj.InteriorPoint(recover=False)
+POINTS = np.array([[-2.0, 0.3, 0.5], [0.0, 1.0, 2.0], [3.0, 1.0, 2.0]])  # apex, edge, inside
+CORNERS = np.array([[a * 0.1, b * 0.07, -0.05] for a in (-1, 1) for b in (-1, 1)])
+TO_CORNERS = np.vstack([np.c_[np.eye(3), -np.cross(np.eye(3), r)][[2, 0, 1]] for r in CORNERS])
+INVERSE_MASS = np.array([1.0, 1, 1, 405, 240, 201])
+
+
+def projected(v, mu=1.0):
+    t, length = v[:, 0], np.linalg.norm(v[:, 1:], axis=1)
+    reach = np.maximum(t + mu * length, 0) / (1 + mu**2)
+    edge = np.c_[reach, (mu * reach / np.maximum(length, 1e-300))[:, None] * v[:, 1:]]
+    return np.where(((length <= mu * t) & (t >= 0))[:, None], v, edge)
+
+
+def nearest(points, solver, **options):
+    cost, within = lambda u: jnp.sum((u - points) ** 2) / 2, lambda u: gj.cone(u[:, 0], u[:, 1:])
+    return gj.minimize(cost, 0 * points, inequalities=within, solver=solver, **options)
+
+
+@pytest.mark.parametrize("solver", [gj.AGRAAL(), gj.Accelerated(), gj.PrimalDual(), IP], ids=type)
+def test_the_nearest_point_of_a_cone_and_its_multiplier(solver):
+    sol, error = nearest(POINTS, solver), 1e-14 if solver is IP else 1e-6
+    np.testing.assert_allclose(sol.value, projected(POINTS), atol=error, rtol=0)
+    y = sol.multipliers.inequality
+    np.testing.assert_allclose(np.c_[y.t, y.x], projected(-POINTS), atol=error, rtol=0)
+    assert sol.violation <= error
+    assert nearest(POINTS, solver, multipliers=(gj.cone(*y), None)).converged
+
+
+def test_a_violation_is_the_norm_less_the_height():
+    within = lambda z: gj.cone(1.0, z)
+    sol = gj.solve(lambda z: z, np.array([3.0, 4]), inequalities=within, tol=0, max_steps=0)
+    assert sol.violation == pytest.approx(4)
+
+
+@pytest.mark.parametrize(
+    ("limits", "error", "cause"),
+    [
+        ({"inequalities": lambda z: gj.cone(z[0], z[1])}, ValueError, "last axis"),
+        ({"inequalities": lambda z: gj.cone(z, z)}, ValueError, "one for each cone"),
+        ({"inequalities": lambda z: gj.cone(1, z.astype(complex))}, TypeError, "real"),
+        ({"equalities": lambda z: gj.cone(1, z)}, TypeError, "among the inequalities"),
+    ],
+)
+def test_refusals(limits, error, cause):
+    with pytest.raises(error, match=cause):
+        gj.solve(lambda z: z, np.ones(3), **limits)
+
+
+def test_a_plain_norm_that_fails_points_to_the_cone():
+    with pytest.warns(gj.ConvergenceWarning, match=r"gj\.cone"):
+        gj.solve(lambda z: z, np.zeros(3), inequalities=lambda z: jnp.linalg.norm(z[1:]) - z[0])
+
+
+def test_blocks_of_cones_balls_norms_and_polyhedra():
+    """Slopes, radii and weights of zero and inf are among them."""
+    rng, slopes = np.random.default_rng(0), np.array([0.4, 0, 3])
+    radii, weights, groups = np.array([0.5, 0, np.inf]), np.array([1.0, 0, 99]), np.arange(6) % 3
+    proxes = P.second_order_cone(slopes), P.l2_ball(radii, 1.0, axis=1)
+    prox = P.blocks((*proxes, P.group_lasso(weights, groups), P.simplex(), P.box(-0.1, 0.1)))
+    start = np.zeros((3, 3)), np.zeros((3, 2)), np.zeros(6), np.zeros(3), np.zeros(2)
+    A, b = rng.normal(size=(40, 26)), 5 * rng.normal(size=40)
+    flat = lambda z: jnp.concatenate([x.ravel() for x in z])
+    sol = gj.minimize(lambda z: jnp.sum((A @ flat(z) - b) ** 2) / 2, start, prox=prox, solver=IP)
+
+    x = cp.Variable(26)
+    limits = [cp.norm(x[3 * i + 1 : 3 * i + 3]) <= slopes[i] * x[3 * i] for i in (0, 2)]
+    limits += [x[3] >= 0, x[4:6] == 0, cp.norm(x[9:11] - 1) <= 0.5, x[11:13] == 1]
+    limits += [x[21:24] >= 0, cp.sum(x[21:24]) == 1, cp.abs(x[24:]) <= 0.1]
+    norms = sum(weights[i] * cp.norm(x[15 + i : 21 : 3]) for i in range(3))
+    cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) / 2 + norms), limits).solve(cp.CLARABEL)
+    np.testing.assert_allclose(flat(sol.value), x.value, atol=2e-4)
+    assert sol.residual < 1e-12 and sol.num_steps < 25
+    assert not sol.value[2][2::3].any() and not sol.value[0][1, 1:].any()
+
+
+def test_a_cost_that_is_not_convex_ends_on_no_maximum():
+    """Newton's step from here leads straight to the hilltop at zero."""
+    cost = lambda z: -z @ (np.array([1.0, 2, 3]) * z)
+    sol = gj.minimize(cost, np.array([0.1, 0.1, 0.1]), prox=P.l2_ball(), solver=IP)
+    np.testing.assert_allclose(abs(sol.value), [0, 0, 1], atol=1e-6)
+
+
+def test_conflicting_cones_are_named():
+    centres = np.array([[0.0, 0], [3, 0], [0, 0]])
+    discs = lambda z: {"discs": gj.cone(np.array([1.0, 1, 50]), z[None] - centres)}
+    with pytest.warns(gj.ConvergenceWarning, match=r"infeasible.*\['discs'\]\[0\]"):
+        sol = gj.solve(lambda z: z, np.zeros(2), inequalities=discs, solver=PATH_ALONE)
+    assert sol.status == gj.Status.NO_SOLUTION
+
+
+def test_a_players_own_cone():
+    """The first stays within 1 of the second, who does as it likes."""
+    costs = [
+        lambda x: jnp.sum((x[0] - np.array([4.0, 5])) ** 2),
+        lambda x: jnp.sum((x[1] - 1) ** 2),
+    ]
+    game = {"own_inequalities": [lambda x: gj.cone(1.0, x[0] - x[1]), None]}
+    sol = gj.nash(costs, [np.zeros(2)] * 2, solver=PATH_ALONE, **game)
+    np.testing.assert_allclose(sol.value, [[1.6, 1.8], [1, 1]], atol=1e-13)
+
+
+@pytest.mark.slow
+def test_gains_under_a_cone():
+    cost, within = lambda x: jnp.sum((x[0] - np.array([3.0, 4])) ** 2), lambda x: gj.cone(1.0, x[0])
+    gain = jax.jit(lambda x: gj.nash_gains([cost], [x], inequalities=within)[0])
+    assert gain(np.zeros(2)) == pytest.approx(9) and gain(np.array([3.0, 4])) == np.inf
+
+
+def pushed_box(mu, free, is_exact, compliance=0.0, **options):
+    after = lambda r: free + INVERSE_MASS * (r.ravel() @ TO_CORNERS)
+
+    def F(r):
+        u = (TO_CORNERS @ after(r)).reshape(4, 3) + compliance * r
+        return u.at[:, 0].add(mu * jnp.linalg.norm(u[:, 1:], axis=1)) if is_exact else u
+
+    options = {"prox": P.second_order_cone(mu), "solver": PATH_ALONE} | options
+    sol = gj.solve(F, np.zeros((4, 3)), **options)
+    return after(sol.value), sol
+
+
+def test_coulombs_law_where_a_box_slides_and_where_it_sticks():
+    """It loses `mu` times its weight's impulse, or all its speed. The norm's slope starts as NaN."""
+    for speed in (1.0, 0.02, 0.0):
+        found, _ = pushed_box(0.5, np.array([speed, 0, -0.1, 0, 0, 0]), True)
+        np.testing.assert_allclose(found, [max(speed - 0.05, 0), 0, 0, 0, 0, 0], atol=1e-13)
+
+
+def test_a_split_solve_takes_the_same_steps():
+    free = np.array([0.3, -0.2, -0.1, 0, 0, 2])
+    whole = pushed_box(0.5, free, True)[1]
+    assert whole.num_steps > 3
+    with pytest.warns(gj.ConvergenceWarning):
+        state = pickle.loads(pickle.dumps(pushed_box(0.5, free, True, max_steps=3)[1].state))
+    rest = pushed_box(0.5, free, True, state=state)[1]
+    assert_same((rest.value, rest.num_steps), (whole.value, whole.num_steps))
+    found = pushed_box(0.5, np.array([1, 0, -0.1, 0, 0, 0]), True, state=state)[0]
+    np.testing.assert_allclose(found[0], 0.95)
+
+
+@pytest.mark.slow
+@pytest.mark.status
+def test_the_gradient_of_a_motion_whose_forces_are_not_unique():
+    def speed(mu, free):
+        found, sol = pushed_box(mu, free, False, max_steps=100)
+        return jnp.where(sol.converged, found[0], jnp.nan)
+
+    rng, run = np.random.default_rng(1), jax.jit(jax.vmap(jax.value_and_grad(speed)))
+    mu, size = rng.uniform(0.2, 0.9, 200), 10 ** rng.uniform(-3, 0, (200, 1))
+    free = size * rng.normal(size=(200, 6)) * [1, 1, 0, 0, 0, 3] + [0, 0, -0.1, 0, 0, 0]
+    (_, slope), (above, _), (below, _) = (run(mu + h, free) for h in (0, 1e-6, -1e-6))
+    np.testing.assert_allclose(slope, (above - below) / 2e-6, rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_sparse_chain_of_contacts_its_gradient_and_its_export():
+    rng, count = np.random.default_rng(0), 400
+    W = scipy.sparse.diags_array([-1.0, 2.5, -1.2], offsets=[-4, 0, 4], shape=(3 * count,) * 2)
+    v, mu = rng.normal(size=(count, 3)), rng.uniform(0, 1, count) * (np.arange(count) % 9 > 0)
+    forces = projected(v, mu)
+    q, matrix = (forces - v).ravel() - W @ forces.ravel(), gj.sparse_matrix(W)
+
+    def solve(q):
+        F = lambda r: (matrix @ r.ravel() + q).reshape(count, 3)
+        return gj.solve(F, 0 * v, prox=P.second_order_cone(mu), solver=gj.Auto())
+
+    sol, move = solve(q), rng.normal(size=q.size)
+    assert sol.solver == "InteriorPoint" and sol.num_steps < 25
+    np.testing.assert_allclose(sol.value, forces, atol=1e-13)
+    slope = jax.jit(lambda q: jax.jvp(lambda q: solve(q).value, (q,), (move,))[1])(q)
+    np.testing.assert_allclose(slope, (solve(q + 1e-8 * move).value - forces) / 1e-8, atol=1e-5)
+    exported = jax.export.export(jax.jit(lambda q: solve(q).value))(q)
+    np.testing.assert_allclose(exported.call(q), forces, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.status
+@pytest.mark.parametrize(("dtype", "share"), [("f8", 0.99), ("f4", 0.97)])
+def test_no_status_is_wrong(dtype, share):
+    counts = collections.Counter(verdict for *_, verdict in conic.verdicts(700, dtype))
+    assert not counts["wrong"] and counts["right"] >= share * 700, counts
+
+
+@pytest.mark.slow
+def test_no_gradient_is_wrong():
+    counts = collections.Counter(verdict for _, verdict in conic.slope_verdicts(350))
+    assert not counts["wrong"] and counts["right"] > 100 and counts["missing"] <= 2, counts
