@@ -135,7 +135,7 @@ def _contact_error(r: np.ndarray, W: Any, q: np.ndarray, mu: np.ndarray, lift: A
 
 
 def _gauss_seidel() -> Any:
-    """Projected block Gauss-Seidel, compiled by Numba. A contact takes a few steps in each sweep."""
+    """Projected block Gauss-Seidel, compiled by Numba. A contact takes three steps a sweep."""
     import numba
 
     @numba.njit(fastmath=True)

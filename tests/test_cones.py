@@ -98,11 +98,12 @@ def test_a_cost_that_is_not_convex_ends_on_no_maximum():
     np.testing.assert_allclose(abs(sol.value), [0, 0, 1], atol=1e-6)
 
 
-def test_conflicting_cones_are_named():
+@pytest.mark.parametrize("F", [jnp.positive, jnp.sinh])
+def test_conflicting_cones_are_named(F):
     centres = np.array([[0.0, 0], [3, 0], [0, 0]])
     discs = lambda z: {"discs": gj.cone(np.array([1.0, 1, 50]), z[None] - centres)}
     with pytest.warns(gj.ConvergenceWarning, match=r"infeasible.*\['discs'\]\[0\]"):
-        sol = gj.solve(lambda z: z, np.zeros(2), inequalities=discs, solver=PATH_ALONE)
+        sol = gj.solve(F, np.zeros(2), inequalities=discs, solver=PATH_ALONE)
     assert sol.status == gj.Status.NO_SOLUTION
 
 
@@ -137,7 +138,7 @@ def pushed_box(mu, free, is_exact, compliance=0.0, **options):
 
 
 def test_coulombs_law_where_a_box_slides_and_where_it_sticks():
-    """It loses `mu` times its weight's impulse, or all its speed. The norm's slope starts as NaN."""
+    """It loses `mu` times its weight's impulse, or all its speed. A norm's slope is NaN at 0."""
     for speed in (1.0, 0.02, 0.0):
         found, _ = pushed_box(0.5, np.array([speed, 0, -0.1, 0, 0, 0]), True)
         np.testing.assert_allclose(found, [max(speed - 0.05, 0), 0, 0, 0, 0, 0], atol=1e-13)

@@ -42,7 +42,11 @@ def states():
     solvers += [getattr(gj.baselines, name)(0.1) for name in gj.baselines.__all__]
     layout = lambda solver: jax.tree.leaves_with_path(jax.eval_shape(lambda: run(solver).state))
     describe = lambda path, x: f"{jax.tree_util.keystr(path)}:{x.dtype}{list(x.shape)}"
-    return {type(s).__name__: " ".join(describe(*leaf) for leaf in layout(s)) for s in solvers}
+    found = {type(s).__name__: layout(s) for s in solvers}
+    limits = {"inequalities": lambda z: gj.cone(z[0], z[1:]), "solver": gj.InteriorPoint()}
+    on_cones = jax.eval_shape(lambda: gj.solve(lambda z: z, np.ones(3), **limits).state)
+    found["InteriorPoint on cones"] = jax.tree.leaves_with_path(on_cones)
+    return {name: " ".join(describe(*leaf) for leaf in leaves) for name, leaves in found.items()}
 
 
 def test_public_names_and_arguments():

@@ -249,7 +249,7 @@ def test_an_unreachable_tolerance_stalls_soon_and_zero_runs_on():
 
 OPAQUE = lambda z: jax.pure_callback(lambda z: np.asarray(z) - 1, z, z)
 UNSUITED = {
-    "polyhedral": (lambda z: z - 1, np.zeros(3), P.l2_ball(9.0)),
+    "polyhedral": (lambda z: z - 1, np.zeros(3), P.conjugate(P.l1(9.0))),
     "derivative": (OPAQUE, np.zeros(3), None),
     "real": (lambda z: z - 1, np.zeros(3, complex), None),
     "8,192": (lambda z: z - 2 + z.mean(), np.zeros(100_000), None),

@@ -16,7 +16,7 @@ from graal_jax._solve.solution import Solution
 from graal_jax._solve.task import Task
 from graal_jax._solvers.interior import solver as interior
 from graal_jax._solvers.interior import sparse
-from graal_jax._solvers.interior.conic import solver as conic
+from graal_jax._solvers.interior.conic import state as conic
 from graal_jax._sparsity.layout import Sparse
 from graal_jax._tracing._staging import Computation, has_rules
 from graal_jax.prox._base import has_cones

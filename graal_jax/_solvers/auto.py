@@ -12,7 +12,7 @@ from graal_jax._solvers.accelerated.state import AcceleratedState
 from graal_jax._solvers.base import VI, Advice, Kind, Solver
 from graal_jax._solvers.interior import solver as interior
 from graal_jax._solvers.interior import sparse
-from graal_jax._solvers.interior.conic.solver import ConicState
+from graal_jax._solvers.interior.conic.state import ConicState
 from graal_jax._solvers.interior.state import InteriorState
 from graal_jax._solvers.primal_dual import solver as primal_dual
 from graal_jax._solvers.primal_dual.state import PrimalDualState
@@ -89,7 +89,7 @@ def _alternating(vi: VI, z: PyTree) -> Any:
 
 
 def _has_only_norms(vi: VI) -> bool:
-    """On a ball or under a group lasso, `Accelerated` is as quick, and compiles in half the time."""
+    """On a ball or a group lasso, `Accelerated` is as quick, and compiles in half the time."""
     is_friction = lambda x: isinstance(x, SecondOrderCone)
     has_friction = any(map(is_friction, jax.tree.leaves(vi.prox, is_friction)))
     return has_cones(vi.prox) and not (vi.has_multipliers or has_friction)

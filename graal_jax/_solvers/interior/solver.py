@@ -25,7 +25,7 @@ from graal_jax._solvers.base import (
 from graal_jax._solvers.interior import box_form, path, sparse
 from graal_jax._solvers.interior.box_form import BoxForm, Sample
 from graal_jax._solvers.interior.conic import form as cone_form
-from graal_jax._solvers.interior.conic.solver import Conic
+from graal_jax._solvers.interior.conic.solver import Conic, has_linear_rows
 from graal_jax._solvers.interior.curvature import Players
 from graal_jax._solvers.interior.problem import Problem
 from graal_jax._solvers.interior.scaling import Scaling
@@ -154,7 +154,7 @@ def prepared(vi: VI, z: PyTree) -> "Prepared | Conic | str":
     if slope is None:
         return "needs the derivative of F, and JAX has none"
     if has_cones(vi.prox):
-        return Conic(slope)
+        return Conic(slope, slope.is_constant or has_linear_rows(vi, z))
     # Where we have made F from costs and constraints, its signs are right.
     has_own_signs = vi.kind is not Kind.ANY or vi.has_multipliers
     descends = not (vi.is_minimisation or (has_own_signs and slope.is_constant))

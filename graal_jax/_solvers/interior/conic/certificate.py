@@ -1,4 +1,4 @@
-"""Farkas's certificate for an affine G, from the ray along which the path runs out."""
+"""Farkas's certificate for the affine rows of G, from the ray along which the path runs out."""
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,15 @@ def is_worth_seeking(w: Array, size: Array) -> Array:
     return _tree.largest(w) > _FAR * size
 
 
-def proof(model: Model, w: Array, G: Array, at_zero: Array) -> tuple[Array, Array]:
+def proof(model: Model, w: Array, G: Array, at_zero: Array, is_affine: bool) -> tuple[Array, Array]:
     """Whether there is no solution, and the scaled direction that shows it.
 
     That is zero where multipliers are beside a ray of unknowns, which alone shows only that the
-    problem is either infeasible or unbounded.
+    problem is either infeasible or unbounded. Unless G `is_affine`, only the multipliers' rows are.
     """
     form, exact, cone = model.form, farkas.by_products(w).exact, _receding(model)
+    counts = ~form.is_primal | is_affine
+    at_zero = jnp.where(counts, at_zero, 0)
 
     def turn(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """A ray solves the problem without its constants. The path finds half its digits."""
@@ -43,9 +45,11 @@ def proof(model: Model, w: Array, G: Array, at_zero: Array) -> tuple[Array, Arra
     _, d, (conflicts, runs_off) = lax.while_loop(going, turn, first)
     # A G that jumps has constant slopes too.
     error = jnp.abs(G - model.times(w) - at_zero)
-    is_affine = jnp.all(error <= exact * (model.terms(w) + jnp.abs(at_zero)))
+    is_true = jnp.all((error <= exact * (model.terms(w) + jnp.abs(at_zero))) | ~counts)
     is_shown = jnp.where(conflicts, ~form.is_primal, not form.vi.has_multipliers)
-    return is_affine & (conflicts | runs_off), _cleaned(model, jnp.where(is_shown, d, 0))
+    return is_true & (conflicts | (runs_off & is_affine)), _cleaned(
+        model, jnp.where(is_shown, d, 0)
+    )
 
 
 def _receding(model: Model) -> Model:

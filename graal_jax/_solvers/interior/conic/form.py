@@ -5,6 +5,7 @@ multipliers that keep each ball's t at its radius.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +53,7 @@ class ConeForm:
         self.size = self.inner + len(added) + len(self.balls)
         more = self.size - self.inner
 
-        def spread(values: Array, otherwise: int) -> Array:
+        def spread(values: Any, otherwise: int) -> Array:
             fill = np.array(otherwise, values.dtype)
             own = jnp.where(box.is_slack, fill, values[box.owner])
             return jnp.concatenate([own, jnp.full(self.size - box.k, fill)])

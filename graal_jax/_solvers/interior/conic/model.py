@@ -94,4 +94,4 @@ class Model(NamedTuple):
             block = on_head[:, None] * head[None] + on_unit[:, None] * unit[None]
             return jnp.where(same, block, 0) + jnp.diag(rest * (1 - head))
 
-        return DenseFactors.of(self.matrix @ whole(moves.values) + whole(holds))
+        return DenseFactors.of(self.matrix @ whole(moves.values) + whole(holds)).__call__
