@@ -8,8 +8,10 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import planted
 import pytest
 import scipy.sparse
+import test_trust
 from reference import assert_same
 
 import graal_jax as gj
@@ -197,6 +199,17 @@ def test_a_sparse_chain_of_contacts_its_gradient_and_its_export():
 def test_no_status_is_wrong(dtype, share):
     counts = collections.Counter(verdict for *_, verdict in conic.verdicts(700, dtype))
     assert not counts["wrong"] and counts["right"] >= share * 700, counts
+
+
+@pytest.mark.slow
+@pytest.mark.status
+@pytest.mark.parametrize("prox", ["l2_ball", "group_lasso", "second_order_cone"])
+def test_no_false_claim_in_float32_whatever_the_units(prox):
+    """With units a million apart within one cone, it may fail."""
+    rng = np.random.default_rng(0)
+    draws = [planted.draw(rng, "solve", prox, span) for span in (0, 1, 3) for _ in range(20)]
+    converged, error = test_trust.run("solve", prox, "InteriorPoint", "float32", draws, 300)
+    assert error[converged].max() <= test_trust.WRONG["float32"] and converged[:40].all()
 
 
 @pytest.mark.slow

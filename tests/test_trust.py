@@ -32,9 +32,9 @@ STATEMENTS = [
 ]
 SETTINGS = list(itertools.product(["AGRAAL", "Accelerated"], WRONG))
 CASES = [(*a, *b) for a in STATEMENTS for b in SETTINGS]
-UNSUITED = {"psd_cone", "nuclear_norm", "conjugate", "from_optax", "own"}
-FACTORISED = [x for x in STATEMENTS if x[1] not in UNSUITED]
-CASES += [(*a, "InteriorPoint", dtype) for a in FACTORISED for dtype in WRONG]
+CURVED = {"l2_ball", "group_lasso", "second_order_cone", "psd_cone", "nuclear_norm"}
+POLYHEDRAL = [x for x in STATEMENTS if x[1] not in {*CURVED, "conjugate", "from_optax", "own"}]
+CASES += [(*a, "InteriorPoint", dtype) for a in POLYHEDRAL for dtype in WRONG]
 CASES += [("program", prox, "PrimalDual", dtype) for prox in planted.PROXES for dtype in WRONG]
 CASES += [("minimize", "l1", solver, dtype) for solver in FIXED for dtype in WRONG]
 if not FULL:  # a prox of each kind, every form, and both main solvers in both dtypes
