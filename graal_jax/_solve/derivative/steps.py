@@ -15,7 +15,7 @@ from graal_jax._solvers.base import VI
 from graal_jax._solvers.equilibration import ruiz
 from graal_jax._solvers.interior.box_form import BoxForm
 from graal_jax._solvers.operators import Operator, dense, equilibrate
-from graal_jax.prox._base import is_separable, polyhedron
+from graal_jax.prox._base import cones, has_cones, is_separable, polyhedron
 
 _LONGEST_PUSH = 100  # times the largest entry of z, whose digits decide what is active
 _IDLE = 100  # times the terms of the rows in use
@@ -56,7 +56,7 @@ def choose(site: Site, dF: Operator, step: Array, is_dense: bool) -> Steps:
 
     found, ones = _ties(site, jacobian, units, t), jnp.ones_like(t)
     if found is None:
-        return Steps(t, jnp.zeros_like(t), jnp.zeros(t.shape, bool), ones)
+        return Steps(t, _nudge_of_cones(site, t), jnp.zeros(t.shape, bool), ones)
     if is_separable(vi.prox):
         return Steps(t, found.nudge, found.is_tied, ones)
     small = minor_weight(t)
@@ -65,6 +65,13 @@ def choose(site: Site, dF: Operator, step: Array, is_dense: bool) -> Steps:
     # A strategy that stays out is more certain than any tie among the replies to it.
     unit = jnp.where(found.is_held & (x == 0), small**2 * ordinary, 1)
     return Steps(short(t), short(found.nudge), found.is_tied, unit)
+
+
+def _nudge_of_cones(site: Site, t: Array) -> Array:
+    z = site.unflatten(site.x)
+    if not has_cones(site.vi.prox) or any(jnp.iscomplexobj(x) for x in jax.tree.leaves(z)):
+        return jnp.zeros_like(t)
+    return ties.off_the_edges(cones(site.vi.prox, z), site.x, t * site.Fx)
 
 
 def _dense(dF: Operator, x: Array) -> Array:

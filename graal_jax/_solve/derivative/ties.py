@@ -10,6 +10,7 @@ taken to be active: it stays so on both sides unless there is a kink.
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,12 +18,14 @@ from jax import Array, lax
 from graal_jax._pytrees import _tree
 from graal_jax._solvers.interior.box_form import BoxForm, Sample
 from graal_jax._sparsity.layout import Dense
+from graal_jax.prox._cones import Cones, Height
 
 # For float32 and float64:
 _TIED = (2e-4, 1e-6)  # a slack and a force up to this share of their rows' terms are a tie
 _NOISE = (1e-5, 1e-9)  # and so are those up to this share of the whole
 _SHIFT = (1e-4, 1e-8)  # a slope below this, in even units, leaves the solution free to move
 _MOST_TURNS, _CENTRED = 40, 0.2
+_OUTWEIGHS = 16  # times the noise
 _ROUNDING = 64  # units in the last place
 
 
@@ -84,6 +87,19 @@ def by_rule(form: BoxForm, at: Sample, t: Array) -> Ties:
     return _ties(
         form, at, bounds, t, is_tied, bounds.is_fixed, jnp.where(is_tied, _active(form), 0)
     )
+
+
+def off_the_edges(found: Cones, x: Array, push: Array) -> Array:
+    """The nudge that takes a cone with no force on it to be inside, though it is on its edge.
+
+    A force that starts at zero cannot leave it both ways, so it stays there unless there is a kink.
+    """
+    labels, count = jnp.maximum(found.labels, 0), len(found.heights)
+    in_cone = (found.labels >= 0) & (jnp.asarray(found.heights)[labels] != int(Height.NORM))
+    tail = jnp.where(in_cone & ~found.is_head, x - found.offset, 0)
+    peak = lambda v: jax.ops.segment_max(jnp.where(in_cone, jnp.abs(v), 0), labels, count)[labels]
+    share = _for(x, _NOISE)
+    return jnp.where(peak(push) <= share * peak(tail), -_OUTWEIGHS * share * tail, 0)
 
 
 def _active(form: BoxForm) -> np.ndarray:
