@@ -173,6 +173,23 @@ def test_the_gradient_of_a_motion_whose_forces_are_not_unique():
 
 
 @pytest.mark.slow
+def test_under_coulombs_law_a_gradient_is_right_or_nan_and_compliance_makes_it_finite():
+    def speed(mu, free, compliance):
+        return pushed_box(mu, free, True, compliance, solver=IP, max_steps=500)[0][0]
+
+    rng, run = np.random.default_rng(2), jax.jit(jax.vmap(jax.value_and_grad(speed), (0, 0, None)))
+    mu, size = rng.uniform(0.2, 0.9, 200), 10 ** rng.uniform(-3, 0, (200, 1))
+    free = size * rng.normal(size=(200, 6)) * [1, 1, 0, 0, 0, 3] + [0, 0, -0.1, 0, 0, 0]
+    for compliance in (0.0, 1e-4):
+        (_, slope), (above, _), (below, _) = (
+            run(mu + h, free, compliance) for h in (0, 1e-6, -1e-6)
+        )
+        is_right = np.isclose(slope, (above - below) / 2e-6, rtol=1e-3, atol=1e-6)
+        assert is_right.all() if compliance else (is_right | np.isnan(slope)).all()
+        assert compliance or 40 < is_right.sum() < 160
+
+
+@pytest.mark.slow
 def test_a_sparse_chain_of_contacts_its_gradient_and_its_export():
     rng, count = np.random.default_rng(0), 400
     W = scipy.sparse.diags_array([-1.0, 2.5, -1.2], offsets=[-4, 0, 4], shape=(3 * count,) * 2)

@@ -32,7 +32,12 @@ _CORRECTIONS, _CORRECTIONS_IF_GIVEN = 2, 12  # solves with sparse factors, which
 
 
 def solve(
-    A: Operator, b: Array, minor: Array | None, layout: Sparse | None, transposed: bool = False
+    A: Operator,
+    b: Array,
+    minor: Array | None,
+    layout: Sparse | None,
+    noise: Any,
+    transposed: bool = False,
 ) -> Array:
     """The x with `A x = b`, or `A^T x = b`. It is linear in b, and differentiable.
 
@@ -40,6 +45,7 @@ def solve(
         minor: The rows of A that count only where the others leave x open. With `None`, the
             solve is matrix-free, and all rows count alike.
         layout: Of A, if it is sparse.
+        noise: The error of A, in units in its last place.
     """
     if b.size == 0:
         return b
@@ -48,12 +54,12 @@ def solve(
         def run(matvec: Matvec, b: Array) -> Array:
             size = _tree.largest(b)
             if minor is not None:
-                direct = lambda: _direct(dense(matvec, b), b, minor, transposed)
+                direct = lambda: _direct(dense(matvec, b), b, minor, noise, transposed)
                 x = in_chunks(direct, b.size**2, b.size > DIRECT_LIMIT)
             elif layout is not None:
-                x = _sparse(A, matvec, b, layout, transposed)
+                x = _sparse(A, matvec, b, layout, noise, transposed)
             else:
-                x = _iterative(A, b, transposed)
+                x = _iterative(A, b, noise, transposed)
             return jnp.where(size == 0, 0, x)
 
         return run
@@ -82,15 +88,15 @@ def _resolve(values: Array, norm: Array, zero: float) -> tuple[Array, Array]:
     return jnp.where(resolved, _tree.ratio(1, values), 0), jnp.all(resolved | (relative <= zero))
 
 
-def _direct(matrix: Array, b: Array, minor: Array, transposed: bool) -> Array:
+def _direct(matrix: Array, b: Array, minor: Array, noise: Any, transposed: bool) -> Array:
     rows, columns = ruiz(matrix, _EVEN)
     matrix, b = rows[:, None] * matrix * columns[None], rows * b
-    x, trusted = _eliminate(matrix, b)
+    x, trusted = _eliminate(matrix, b, noise)
     singular = ~trusted & jnp.all(jnp.isfinite(matrix)) & jnp.any(b != 0)
     x, ones = _or_nan(trusted, x), jnp.ones_like(b)
     weighted = jnp.where(minor, minor_weight(b) * ones, ones)
     weights = (ones, weighted) if transposed else (weighted, ones)
-    return columns * _tree.when(singular, lambda _: _least_norm(matrix, b, *weights), x)
+    return columns * _tree.when(singular, lambda _: _least_norm(matrix, b, noise, *weights), x)
 
 
 def minor_weight(like: Array) -> float:
@@ -98,7 +104,7 @@ def minor_weight(like: Array) -> float:
     return 1e-3 if _tree.is_single(like) else 1e-6
 
 
-def _eliminate(matrix: Array, b: Array) -> tuple[Array, Array]:
+def _eliminate(matrix: Array, b: Array, noise: Any) -> tuple[Array, Array]:
     """The solution, and whether its error is small.
 
     The error is what the residual and the rounding of each row can cause, as in Skeel's bound,
@@ -108,7 +114,7 @@ def _eliminate(matrix: Array, b: Array) -> tuple[Array, Array]:
     solve = functools.partial(lu_solve, factors, order)
     x = solve(b[:, None])[:, 0]
     residual = b - matrix @ x
-    rounding = _tree.eps(b) * (jnp.abs(matrix) @ jnp.abs(x))
+    rounding = noise * _tree.eps(b) * (jnp.abs(matrix) @ jnp.abs(x))
     shares = _tree.noise(jnp.zeros((b.size, _ERROR_SAMPLES), b.dtype), 0)
     changes = solve(jnp.concatenate([residual[:, None], rounding[:, None] * shares], 1))
     error = _ERROR_MARGIN * _tree.largest(changes)
@@ -116,24 +122,26 @@ def _eliminate(matrix: Array, b: Array) -> tuple[Array, Array]:
     return x, (error <= _WORST_ERROR * _tree.largest(x)) & jnp.all(jnp.isfinite(x))
 
 
-def _least_norm(matrix: Array, b: Array, rows: Array, columns: Array) -> Array:
+def _least_norm(matrix: Array, b: Array, noise: Any, rows: Array, columns: Array) -> Array:
     """With these weights on the equations and on the unknowns."""
     U, values, Vh = jnp.linalg.svd(rows[:, None] * matrix * columns[None])
     # The rounding of the factorisation itself grows with the size.
-    reciprocals, is_clear = _resolve(values, values[0], max(_ZERO, b.size**0.5))
+    reciprocals, is_clear = _resolve(values, noise * values[0], max(_ZERO, b.size**0.5))
     apply = lambda r: columns * ((rows * r @ U * reciprocals) @ Vh)
     x = apply(b)
     x += apply(b - matrix @ x)
     return _or_nan(is_clear & _is_explained(rows**2 * (b - matrix @ x), b, x, values[0]), x)
 
 
-def _sparse(A: Operator, matvec: Matvec, b: Array, layout: Sparse, transposed: bool) -> Array:
+def _sparse(
+    A: Operator, matvec: Matvec, b: Array, layout: Sparse, noise: Any, transposed: bool
+) -> Array:
     """By the host's factors, and matrix-free where those fail or there is no host.
 
     The residuals are those of A itself, so a pattern that misses entries gives no wrong answer.
     """
     if A.forward is None or (A.backward is None and len(layout.long_rows)):
-        return _iterative(A, b, transposed)
+        return _iterative(A, b, noise, transposed)
     matrix = layout.entries(A.forward, A.backward, b.dtype)
     rows, columns = ruiz(matrix, _EVEN, layout=layout)
     matrix = layout.of_rows(rows) * matrix * layout.of_columns(columns)
@@ -144,9 +152,11 @@ def _sparse(A: Operator, matvec: Matvec, b: Array, layout: Sparse, transposed: b
     def correct(turn: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, residual, _ = carry
         # The last turn only tells what the residual and the rounding of each row could change.
-        rounding = _tree.eps(b) * times(jnp.abs(matrix), jnp.abs(x)) * _tree.noise(b, 0)
+        rounding = noise * _tree.eps(b) * times(jnp.abs(matrix), jnp.abs(x)) * _tree.noise(b, 0)
         is_trial = turn == corrections
-        change = layout.solve(matrix, residual + jnp.where(is_trial, rounding, 0), transposed)
+        change = layout.solve(
+            matrix, residual + jnp.where(is_trial, rounding, 0), noise, transposed
+        )
         x = jnp.where(is_trial, x, x + change)
         return x, left * (b - matvec(right * x)), _tree.largest(change)
 
@@ -167,7 +177,7 @@ class _Progress(NamedTuple):
     cycles: Array
 
 
-def _iterative(A: Operator, b: Array, transposed: bool) -> Array:
+def _iterative(A: Operator, b: Array, noise: Any, transposed: bool) -> Array:
     """Restarted GMRES while it gains, then conjugate gradients on the normal equations.
 
     The second is slower as a rule, and needs both modes, but does not stagnate on skew operators.
@@ -197,12 +207,12 @@ def _iterative(A: Operator, b: Array, transposed: bool) -> Array:
         assert back is not None
         vecmat, limit = (lambda w: columns * back(rows * w)), min(20 * b.size, 50_000)
         d = _conjugate_gradients(lambda x: vecmat(matvec(x)), vecmat(r), goal, limit)
-        resolved = _RESOLVED * _tree.eps(b) * _tree.safe_norm(d) < 1
+        resolved = _RESOLVED * noise * _tree.eps(b) * _tree.safe_norm(d) < 1
         return jnp.where(resolved, d, 0), jnp.array(True)
 
     explained = lambda p: _is_explained(p.miss, target, p.x, _tree.scalar(1, b))
     first = _Progress(jnp.zeros_like(b), _tree.safe_norm(target), jnp.array(True), jnp.int32(0))
-    end = cycles(functools.partial(_gmres_cycle, matvec), 0.9, first)
+    end = cycles(functools.partial(_gmres_cycle, matvec, noise), 0.9, first)
     is_clear = end.is_clear | (end.miss <= goal)
     if back is not None:
         spent = jnp.where(explained(end) | ~is_clear, jnp.int32(_MOST_CYCLES), 0)
@@ -210,7 +220,7 @@ def _iterative(A: Operator, b: Array, transposed: bool) -> Array:
     return _or_nan(is_clear & explained(end), size * columns * end.x)
 
 
-def _gmres_cycle(matvec: Matvec, r: Array, tol: Array) -> tuple[Array, Array]:
+def _gmres_cycle(matvec: Matvec, noise: Any, r: Array, tol: Array) -> tuple[Array, Array]:
     """For a unit vector r, and rows of about unit norm. It leaves out unresolved directions.
 
     JAX's GMRES needs the transpose of the operator, and does not show its singular values.
@@ -241,7 +251,7 @@ def _gmres_cycle(matvec: Matvec, r: Array, tol: Array) -> tuple[Array, Array]:
     )
     _, basis, H, _, _ = lax.while_loop(lambda c: c[4] & (c[0] < length), arnoldi, first)
     U, values, Vh = jnp.linalg.svd(jnp.where(jnp.isfinite(H), H, 0), full_matrices=False)
-    reciprocals, is_clear = _resolve(values, jnp.maximum(values[0], 1), _ZERO)
+    reciprocals, is_clear = _resolve(values, noise * jnp.maximum(values[0], 1), _ZERO)
     return (U[0] * reciprocals) @ Vh @ basis[:length], is_clear
 
 

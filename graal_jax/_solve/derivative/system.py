@@ -16,10 +16,11 @@ from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
 from graal_jax._solve.derivative import linear
 from graal_jax._solve.derivative.steps import Site, Steps, choose
+from graal_jax._solve.tolerance import default_accuracy
 from graal_jax._solvers.base import VI
 from graal_jax._solvers.operators import Matvec, Operator, linearise
 from graal_jax._tracing._instancewise import in_chunks
-from graal_jax.prox._base import pool, scaled
+from graal_jax.prox._base import has_cones, pool, scaled
 
 _DENSE_AFTER_SPARSE = 4096  # unknowns, where the pattern does not serve the derivative
 
@@ -51,6 +52,7 @@ class System:
             is_dense = is_dense and not is_sparse and x.size <= _DENSE_AFTER_SPARSE
         is_dense |= x.size <= linear.DIRECT_LIMIT
         self.unit: Any = 1
+        self.noise: Any = 1
         self.minor = jnp.zeros(x.shape, bool) if is_dense else None
         if at(p).prox is None:
             self.image = lambda p: -F(p, near)
@@ -74,19 +76,32 @@ class System:
         dprox = linearise(lambda v: prox(p, v), pushed(F_near), reverse_only)[1]
         self.matrix, self.unit = _residual_slope(dF, dprox, t, chosen.unit), chosen.unit
         self.minor = None if self.minor is None else self.minor | chosen.is_tied
+        if has_cones(vi.prox):
+            self.noise = _noise(fixed_x, prox(fixed_p, fixed_x - t * Fx))
 
     def tangent(self, dp: PyTree) -> PyTree:
         """How the solution moves with p."""
         change = jax.linearize(self.image, self.p)[1](dp)
         return self.unflatten(
-            self.unit * linear.solve(self.matrix, change, self.minor, self.layout)
+            self.unit * linear.solve(self.matrix, change, self.minor, self.layout, self.noise)
         )
 
     def gradient(self, w: PyTree) -> PyTree:
         """The transpose of `tangent`, for functions that have only a reverse mode."""
         flat = self.unit * jax.vjp(self.unflatten, self.x)[1](w)[0]
-        adjoint = linear.solve(self.matrix, flat, self.minor, self.layout, transposed=True)
+        adjoint = linear.solve(
+            self.matrix, flat, self.minor, self.layout, self.noise, transposed=True
+        )
         return jax.vjp(self.image, self.p)[1](adjoint)[0]
+
+
+def _noise(x: Array, image: Array) -> Array:
+    """In last places. A cone's slopes turn with the point, so they have its error too.
+
+    Among solutions that are not isolated, that error alone makes the matrix regular.
+    """
+    error = _tree.ratio(_tree.largest(x - image), _tree.largest(x))
+    return lax.stop_gradient(1 + jnp.minimum(error, default_accuracy(x)) / _tree.eps(x))
 
 
 def _residual_slope(dF: Operator, dprox: Operator, t: Array, unit: Any) -> Operator:
