@@ -98,6 +98,7 @@ def test_a_cost_that_is_not_convex_ends_on_no_maximum():
     cost = lambda z: -z @ (np.array([1.0, 2, 3]) * z)
     sol = gj.minimize(cost, np.array([0.1, 0.1, 0.1]), prox=P.l2_ball(), solver=IP)
     np.testing.assert_allclose(abs(sol.value), [0, 0, 1], atol=1e-6)
+    assert not sol.is_minimum and "not found convex" in sol.message
 
 
 @pytest.mark.parametrize("F", [jnp.positive, jnp.sinh])
@@ -233,3 +234,34 @@ def test_no_false_claim_in_float32_whatever_the_units(prox):
 def test_no_gradient_is_wrong():
     counts = collections.Counter(verdict for _, verdict in conic.slope_verdicts(350))
     assert not counts["wrong"] and counts["right"] > 100 and counts["missing"] <= 2, counts
+
+
+def test_far_out_on_a_parabola_no_claim_is_false():
+    """The least `k x - y` with `y^2 <= x` is at `y = 1 / 2k`, and with k = 0 there is none.
+
+    Far out the cost is right to 1e-6, and y to the root of that.
+    """
+
+    def solve(k, least):
+        within = lambda z: (gj.cone(z[0] + 1, [z[0] - 1, 2 * z[1]]), least - z[1])
+        options = {"inequalities": within, "solver": PATH_ALONE, "max_steps": 200}
+        return gj.minimize(lambda z: k * z[0] - z[1], np.zeros(2), **options)
+
+    k = np.r_[np.logspace(0, -7, 8), 0, np.ones(9)]
+    least = np.r_[np.zeros(9), np.logspace(0, 8, 9)]
+    sol = jax.device_get(jax.jit(jax.vmap(solve))(k, least))
+    best = np.maximum(1 / np.maximum(2 * k, 1e-300), least)
+    np.testing.assert_allclose(sol.value[sol.converged, 1], best[sol.converged], rtol=1e-3)
+    assert sol.converged[:3].all() and not (sol.status == gj.Status.NO_SOLUTION)[k > 0].any()
+
+
+def test_neither_a_far_limit_nor_the_unit_of_a_linear_cost_matters():
+    def solve(limit, unit):
+        within = lambda z: (gj.cone(1.0, z), z[0] - limit, gj.cone(limit, z + 1))
+        cost = lambda z: unit * (3 * z[0] + 4 * z[1])
+        return gj.minimize(cost, np.zeros(2), inequalities=within, solver=PATH_ALONE)
+
+    limits, units = np.meshgrid([5, 1e5, 1e15, 1e20, np.inf], [1e-8, 1, 1e8])
+    sol = jax.jit(jax.vmap(solve))(limits.ravel(), units.ravel())
+    assert sol.is_minimum.all()
+    np.testing.assert_allclose(sol.value, np.tile([-0.6, -0.8], (15, 1)), atol=1e-9)

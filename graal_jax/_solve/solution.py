@@ -73,7 +73,8 @@ class Solution(Node):
         aux: With `has_aux=True`, the auxiliary output at `value`. It is differentiable.
         is_minimum: Whether the solve converged, and no player has a way downhill along its active
             constraints, to second order. `InteriorPoint` checks that in `minimize`, `saddle`,
-            `nash` and programs. Otherwise it is `None`.
+            `nash` and programs. With cones it checks only that the costs are convex. Otherwise it
+            is `None`.
         solver: The name of the solver that ran, which is how `Auto` tells its choice.
     """
 
@@ -151,6 +152,11 @@ class Solution(Node):
         count = np.sum(np.broadcast_to(self._is_no_minimum, these.shape) & these)
         if count == 0:
             return f"Converged {where}.{self._advice.if_converged}"
+        if hasattr(self.state.solver, "is_convex"):
+            return (
+                f"Converged {where}. A cost was not found convex, so a point may be only "
+                "stationary. With cones, nothing seeks a minimum of such a cost."
+            )
         which = "The point is" if these.size == 1 else f"In {count} of them the point is"
         return (
             f"Converged {where}. {which} only stationary, and no minimum: a cost curves downwards "

@@ -242,6 +242,10 @@ class Solver(Node):
         """Whether it has found that only rounding errors are left."""
         return False
 
+    def _is_minimum(self, state: Any) -> Array | None:
+        """Whether it has found any costs convex, so that a solution is a minimum."""
+        return None
+
     def _has_given_up(self, state: Any) -> Any:
         """Whether it has no more steps to take."""
         return False

@@ -8,7 +8,8 @@ from graal_jax._pytrees import _tree
 from graal_jax._solvers import farkas
 from graal_jax._solvers.interior.conic.model import Model
 
-_MARGIN = 100  # times the share of its terms that the work may be off by
+# Times the root of the slopes' error, by which a ray along a cone's edge may miss its work.
+_MARGIN = 4
 _FAR = 100  # times the size of the start, before which no ray is looked for
 _NEAR = 3e-2  # the residual of a direction that is worth polishing
 _TURNS = 3
@@ -24,7 +25,7 @@ def proof(model: Model, w: Array, G: Array, at_zero: Array, is_affine: bool) -> 
     That is zero where multipliers are beside a ray of unknowns, which alone shows only that the
     problem is either infeasible or unbounded. Unless G `is_affine`, only the multipliers' rows are.
     """
-    form, exact, cone = model.form, farkas.by_products(w).exact, _receding(model)
+    form, exact, cone = model.form, farkas.by_matrix(w).exact, _receding(model)
     counts = ~form.is_primal | is_affine
     at_zero = jnp.where(counts, at_zero, 0)
 
@@ -59,13 +60,13 @@ def _receding(model: Model) -> Model:
 
 
 def _cleaned(model: Model, d: Array) -> Array:
-    least = farkas.by_products(d).exact * _tree.largest(d)
+    least = farkas.by_matrix(d).exact * _tree.largest(d)
     return jnp.where(model.form.algebra.norm(d) > least, d, 0)
 
 
 def _holds(model: Model, d: Array, at_zero: Array) -> Array:
     """Whether `<G, d>` is negative on all the set."""
-    form, algebra, limits = model.form, model.form.algebra, farkas.by_products(d)
+    form, algebra, limits = model.form, model.form.algebra, farkas.by_matrix(d)
     d = _cleaned(model, d)
     slope = form.layout.transposed_times(model.matrix, d)
     terms = form.layout.transposed_times(jnp.abs(model.matrix), jnp.abs(d))
@@ -74,5 +75,8 @@ def _holds(model: Model, d: Array, at_zero: Array) -> Array:
     unblocked = jnp.where(algebra.in_cone, algebra.projection(slope)[0], slope)
     is_level = limits.is_level(algebra.norm(unblocked), algebra.norm(terms))
     works = jnp.stack([at_zero * d, jnp.where(is_blocked, bound, 0) * slope])
-    margin = _MARGIN * limits.exact * jnp.sum(jnp.abs(works))
+    size = jnp.maximum(
+        jnp.sum(jnp.abs(works)), _tree.largest(jnp.where(d == 0, 0, at_zero)) * _tree.largest(d)
+    )
+    margin = _MARGIN * limits.exact**0.5 * size
     return jnp.all(is_blocked | is_level) & (jnp.sum(works) + margin < 0)

@@ -104,6 +104,9 @@ class ConeForm:
     def evaluate(self, w: Array) -> Sample:
         return self._whole(w, self.box.evaluate(self._in_box(w)))
 
+    def with_F(self, w: Array, Fz: Array) -> Sample:
+        return self._whole(w, self.box.with_F(self._in_box(w), Fz))
+
     def point(self, w: Array) -> PyTree:
         return self.box.unravel(self.box.entries(self._in_box(w)))
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax._pytrees import _tree
+from graal_jax._solvers.base import MOST_ALONE
 from graal_jax._solvers.equilibration import ruiz
 from graal_jax._solvers.interior.box_form import Sample
 from graal_jax._solvers.interior.conic.form import ConeForm
@@ -15,7 +16,9 @@ from graal_jax._solvers.interior.model import DenseFactors, shift, step_size
 from graal_jax._sparsity.layout import Sparse
 
 _EVEN = 2  # the factor by which the largest entries of rows may differ from 1
-_DAMPING = 1e-2
+_DAMPING = 1e-2  # of the relative residual
+_FAR = 300  # times the size of the start
+_GAP = 0.4  # a power of eps: the share of the cost that a far point may be off by
 
 
 def equilibrated(form: ConeForm, matrix: Array, needed: Array, old: Array) -> Array:
@@ -23,6 +26,25 @@ def equilibrated(form: ConeForm, matrix: Array, needed: Array, old: Array) -> Ar
     sizes = form.algebra.sum(jnp.ones_like(old))
     pooled = lambda peaks: jnp.stack([form.algebra.sum(jnp.max(peaks, 0)) / sizes] * 2)
     return ruiz(matrix, _EVEN, needed, jnp.stack([old, old]), form.layout, pooled)[0]
+
+
+def balanced(model: "Model", at_zero: Array) -> Array:
+    """The scale of a linear program, whose matrix leaves the unit of its cost open."""
+    form, layout = model.form, model.form.layout
+    sizes = jnp.abs(at_zero * model.scale)
+
+    def typical(counts: Array) -> Array:
+        counts &= sizes > 0
+        logs = jnp.log(jnp.where(counts, sizes, 1))
+        return jnp.exp(jnp.sum(logs) / jnp.sum(counts.astype(logs.dtype)))
+
+    is_primal = jnp.asarray(form.is_primal)
+    ratio = typical(~is_primal & (sizes < MOST_ALONE)) / typical(
+        is_primal
+    )  # NaN if either has none
+    bends = jnp.where(layout.of_rows(is_primal) & layout.of_columns(is_primal), model.matrix, 0)
+    factor = jnp.sqrt(jnp.where((ratio > 0) & ~jnp.any(bends != 0), ratio, 1))
+    return model.scale * jnp.where(form.is_primal, factor, 1 / factor)
 
 
 class Model(NamedTuple):
@@ -39,8 +61,30 @@ class Model(NamedTuple):
         bounds = form.lower / scale, form.upper / scale
         return cls(form, scale, scaled, *bounds, step_size(form.layout, matrix))
 
+    def rescaled(self, scale: Array) -> "Model":
+        matrix = Model.of(self.form, self.matrix, scale / self.scale).matrix
+        bounds = {"lower": self.form.lower / scale, "upper": self.form.upper / scale}
+        return self._replace(scale=scale, matrix=matrix, **bounds)
+
     def scaled(self, at: Sample) -> tuple[Array, Array]:
         return at.w / self.scale, at.G * self.scale
+
+    def tempered(self, G: Array, size: Array) -> Array:
+        """A force far beyond `size` holds its variable as well when it is less, and rounds less."""
+        algebra, most = self.form.algebra, size / _tree.eps(G) ** 0.5
+        heads = jnp.minimum(G, algebra.norm(algebra.tail(G)) + most)
+        is_held = jnp.isfinite(jnp.where(G > 0, self.lower, self.upper))
+        others = jnp.where(is_held, jnp.clip(G, -most, most), G)
+        return jnp.where(algebra.in_cone & ~algebra.is_tail, heads, others)
+
+    def is_drowned(self, w: Array, G: Array, size: Array) -> Array:
+        """Far out, a residual that is small beside w can leave a gap as large as the cost."""
+        norm, eps, slope = self.form.algebra.norm, _tree.eps(w), self.times(w)
+        G, lengths = self.tempered(G, size + _tree.largest(w)), norm(w)
+        gap = (lengths + norm(G)) @ jnp.abs(w - self.projection(w - G)[0])
+        cost = jnp.abs(w) @ jnp.abs(G - slope) + jnp.abs(w @ slope)
+        is_sound = gap + eps * lengths @ self.terms(w) <= eps**_GAP * cost
+        return (_tree.largest(w) > _FAR * size) & ~is_sound
 
     def unscaled(self, w: Array) -> Array:
         """Exactly on the bounds that it has reached."""

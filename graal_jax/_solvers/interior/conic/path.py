@@ -60,20 +60,30 @@ def _rows(model: Model) -> tuple[Algebra, Array]:
     ), is_bound | in_cone
 
 
-def begin(model: Model, w: Array, size: Array) -> Iterate:
-    """On the path, about `size` inside the boundary from w. A ball keeps its radius."""
+def begin(model: Model, w: Array, G: Array, size: Array) -> Iterate:
+    """On the path, about `size` inside the boundary from w. A ball keeps its radius.
+
+    A variable that a larger force holds moves so little that its multiplier balances that force.
+    """
     form, (algebra, is_used) = model.form, _rows(model)
-    margin = jnp.minimum(size, (model.upper - model.lower) / 4)
-    w = jnp.minimum(jnp.maximum(w, model.lower + margin), model.upper - margin)
     cones = form.algebra
     t, length = cones.head(w), cones.norm(cones.tail(w))
+    pressure = jnp.where(w <= model.lower, G, jnp.where(w >= model.upper, -G, 0))
+    pressure = jnp.where(
+        cones.in_cone & (t == 0), cones.head(G) - cones.norm(cones.tail(G)), pressure
+    )
+    inward = size * (size / jnp.maximum(size, pressure))
+    margin = jnp.minimum(inward, (model.upper - model.lower) / 4)
+    w = jnp.minimum(jnp.maximum(w, model.lower + margin), model.upper - margin)
     is_ball = cones.sum(jnp.zeros_like(w).at[form.inner + form.balls].set(1)) > 0
     room = t - jnp.minimum(size, t / 2)
     shrunk = jnp.where(cones.is_tail & (length > room), _tree.ratio(room, length) * w, w)
-    raised = jnp.where(cones.is_tail, w, jnp.maximum(t, length + size))
+    raised = jnp.where(cones.is_tail, w, jnp.maximum(t, length + inward))
     w = jnp.where(cones.in_cone, jnp.where(is_ball, shrunk, raised), w)
     slack = _both(jnp.where(cones.in_cone, w, w - model.lower), model.upper - w)
-    slack = jnp.where(is_used, slack, 1)
+    slack = jnp.where(
+        is_used, jnp.where(cones.in_cone[None], slack, jnp.maximum(slack, margin[None])), 1
+    )
     share = size / algebra.root(slack)
     return Iterate(
         w, slack, jnp.where(is_used, share * algebra.reflected(slack) * share, 1), size**2

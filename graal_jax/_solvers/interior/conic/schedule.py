@@ -30,9 +30,10 @@ _FIRST_STRETCH, _LONGEST_STRETCH = 30, 2**20
 _RESTART = 0.1  # of the residual: a gain for which the first-order steps begin anew
 
 
-def opened(course: Course, w: Array, residual: Array, share: Array) -> tuple[Course, Array]:
+def opened(state: ConicState, w: Array, residual: Array, size: Array) -> tuple[Course, Array]:
     """At the start of an attempt, and whether that is far from a solution."""
-    is_cold, never = share > _WARM, jnp.full_like(residual, np.inf)
+    is_cold, never = residual > _WARM * size, jnp.full_like(residual, np.inf)
+    course = state.course._replace(size=jnp.where(state.attempts == 0, size, state.course.size))
     course = course._replace(last=residual, least=residual, first=residual, best=w, goal=never)
     return course._replace(tries=jnp.where(is_cold, jnp.int32(1), _TRIES)), is_cold
 
@@ -43,7 +44,9 @@ def reviewed(
     """With the new point if it is the best, and with what comes next."""
     form, course, residual = model.form, state.course, model.residual(*model.scaled(new))
     on_path, has_path = course.phase == ON_PATH, jnp.isfinite(course.goal)
-    is_better = (residual < course.least) & is_convex
+    is_better = (
+        (residual < course.least) & is_convex & ~model.is_drowned(*model.scaled(new), course.size)
+    )
     found = form.point(new.w), form.box.unravel(new.Fz), new.w, residual
     z, Fz, best, least = _tree.where(
         is_better, found, (state.z, state.Fz, course.best, course.least)
@@ -65,7 +68,11 @@ def reviewed(
 
     phase = jnp.where(hands_over | (~on_path & ~newton_ends), NEWTON, ON_PATH)
     size = jnp.maximum(course.first, eps**0.5 * _tree.largest(w))
-    begun = lambda _: path.begin(model, w, jnp.where(size > 0, size, 1))
+
+    def begun(_: path.Iterate) -> path.Iterate:
+        G = model.tempered(model.scaled(form.with_F(best, _tree.flat(Fz)))[1], course.size)
+        return path.begin(model, w, G, jnp.where(size > 0, size, 1))
+
     goal = jnp.where(hands_over, _NEXT_GOAL * residual, course.goal)
     course = course._replace(
         phase=jnp.where(ends, FIRST_ORDER, phase).astype(jnp.int32),
@@ -87,4 +94,5 @@ def reviewed(
         left=jnp.where(is_convex, stretch, np.iinfo(np.int32).max),
         restarts=(state.attempts == 0) | (least < _RESTART * course.first),
         at_rest=is_done,
+        is_convex=jnp.asarray(is_convex),
     )

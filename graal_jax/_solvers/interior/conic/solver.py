@@ -17,7 +17,7 @@ from graal_jax._solvers.interior import curvature
 from graal_jax._solvers.interior.conic import certificate, path, schedule
 from graal_jax._solvers.interior.conic.form import ConeForm
 from graal_jax._solvers.interior.conic.jordan import Spectral
-from graal_jax._solvers.interior.conic.model import Model, equilibrated
+from graal_jax._solvers.interior.conic.model import Model, balanced, equilibrated
 from graal_jax._solvers.interior.conic.state import (
     FIRST,
     FIRST_ORDER,
@@ -77,7 +77,10 @@ class Conic(Solver):
         return state.no_solution
 
     def _is_ready(self, state: ConicState) -> Array:
-        return state.at_rest | (state.course.phase == FIRST) | (state.course.phase == FIRST_ORDER)
+        return state.at_rest | (state.course.phase == FIRST_ORDER)
+
+    def _is_minimum(self, state: ConicState) -> Array:
+        return state.is_convex
 
     def _is_at_rest(self, state: ConicState) -> Array:
         return state.at_rest
@@ -92,8 +95,9 @@ class Conic(Solver):
         if self.jacobian.is_constant:
             origin, spent = jnp.zeros_like(state.course.w), self.jacobian.cost + 1
             model = self._model(form, origin, jnp.array(True), jnp.ones_like(origin))
-            at_zero = model.scaled(form.evaluate(origin))[1]
-            constants = _Constants(model, at_zero, _is_convex(model, origin))
+            at_zero = form.evaluate(origin).G
+            model = model.rescaled(balanced(model, at_zero))
+            constants = _Constants(model, at_zero * model.scale, _is_convex(model, origin))
 
         def step(state: ConicState) -> ConicState:
             is_first_order = state.course.phase == FIRST_ORDER
@@ -137,20 +141,23 @@ class Conic(Solver):
         model = constants.model if constants else self._model(form, here.w, is_first, course.scale)
         w, G = model.scaled(here)
         residual = model.residual(w, G)
-        share = _tree.ratio(residual, jnp.maximum(_tree.largest(w), residual))
-        opened, is_cold = schedule.opened(course, here.w, residual, share)
+        size = jnp.maximum(_tree.largest(w), residual)
+        opened, is_cold = schedule.opened(state, here.w, residual, size)
         course = _tree.where(is_first, opened, course)._replace(scale=model.scale)
 
-        (face, holds), b = model.newton(w, G, jnp.where(is_first & is_cold, 0, share))
-        way = path.Path(model, course.iterate, G)
+        (face, holds), b = model.newton(
+            w, G, jnp.where(is_first & is_cold, 0, _tree.ratio(residual, size))
+        )
+        way = path.Path(model, course.iterate, model.tempered(G, course.size))
         along = way.moves[1:], way.holds, way.predictor()
         moves, holds, b = _tree.where(on_path, along, (face[1:], holds, b))
         solve = model.factorise(Spectral(form.algebra, *moves), holds)
         u = solve(b)
         operator = lambda w: model.scaled(form.evaluate(w * model.scale))[1]
+        tempered = lambda w: model.tempered(operator(w), course.size)
 
         def followed(_: Any) -> tuple[path.Iterate, Array, Array, Array]:
-            iterate, length, trials = way.step(solve, u, None if constants else operator)
+            iterate, length, trials = way.step(solve, u, None if constants else tempered)
             return iterate, length, trials, iterate.w - way.force(iterate.dual)
 
         by_newton = course.iterate, jnp.ones_like(residual), jnp.int32(0), w - G + u
@@ -172,7 +179,7 @@ class Conic(Solver):
             ray = form.box.unravel(form.box.entries((form.gain * ray)[: form.inner]))
             return state._replace(no_solution=found, ray=ray)
 
-        return _tree.when(on_path & certificate.is_worth_seeking(w, course.first), sought, state)
+        return _tree.when(on_path & certificate.is_worth_seeking(w, course.size), sought, state)
 
 
 def _is_convex(model: Model, after: Array) -> Any:

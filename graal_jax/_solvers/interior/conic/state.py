@@ -30,6 +30,7 @@ class Course(NamedTuple):
     best: Array  # the w of `z`
     least: Array  # its residual
     first: Array  # the residual with which the attempt began
+    size: Array  # of the first start and its residual
     iterate: path.Iterate
     goal: Array  # the residual at which Newton's steps are tried. Inf before the path begins
     patience: Array  # what the path has left, in steps. A short one counts as several
@@ -46,6 +47,7 @@ class ConicState(SolverState):
     fallback: AcceleratedState | None
     restarts: Array  # whether its next step begins anew, from z
     at_rest: Array  # Newton's steps have left only rounding errors
+    is_convex: Array  # whether any costs were, where they were last examined
     no_solution: Array
     ray: PyTree
     signature: Array  # of g
@@ -60,7 +62,9 @@ def begin(vi: VI, z0: PyTree, recovers: bool = True) -> ConicState:
     w, none, no = form.lift(z, Fz).w, jnp.int32(0), jnp.array(False)
     zero, rows = _tree.scalar(0, z), jnp.ones((2, form.size), w.dtype)
     iterate = path.Iterate(w, rows, rows, zero + 1)
-    course = Course(jnp.int32(FIRST), rows[0], w, zero, none, w, zero, zero, iterate, zero, none)
+    course = Course(
+        jnp.int32(FIRST), rows[0], w, zero, none, w, zero, zero, zero, iterate, zero, none
+    )
     room = jax.eval_shape(lambda z: Accelerated()._init(vi, z), z) if recovers else None
     parameters = form.lower, form.upper, form.gain, form.offset, form.levels
     return ConicState(
@@ -75,6 +79,7 @@ def begin(vi: VI, z0: PyTree, recovers: bool = True) -> ConicState:
         fallback=jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), room),
         restarts=~no,
         at_rest=no,
+        is_convex=no,
         no_solution=no,
         ray=_tree.zeros_like(z),
         signature=jnp.concatenate([*parameters, form.box.of_g(_tree.noise(w[: form.inner], 0))]),
