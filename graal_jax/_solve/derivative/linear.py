@@ -154,9 +154,7 @@ def _sparse(
         # The last turn only tells what the residual and the rounding of each row could change.
         rounding = noise * _tree.eps(b) * times(jnp.abs(matrix), jnp.abs(x)) * _tree.noise(b, 0)
         is_trial = turn == corrections
-        change = layout.solve(
-            matrix, residual + jnp.where(is_trial, rounding, 0), noise, transposed
-        )
+        change = layout.solve(matrix, residual + jnp.where(is_trial, rounding, 0), transposed)
         x = jnp.where(is_trial, x, x + change)
         return x, left * (b - matvec(right * x)), _tree.largest(change)
 
@@ -166,7 +164,7 @@ def _sparse(
     trusted &= _is_explained(residual, left * b, x, _tree.scalar(1, b))
     failed = ~trusted & jnp.all(jnp.isfinite(b)) & jnp.any(b != 0)
     # With b in the carry, XLA cannot move this work out of the branch.
-    again = lambda b: _iterative(A, jnp.where(failed, b, 0), transposed)
+    again = lambda b: _iterative(A, jnp.where(failed, b, 0), noise, transposed)
     return _tree.when(failed, again, jnp.where(failed, b, _or_nan(trusted, right * x)))
 
 

@@ -63,8 +63,8 @@ class Model(NamedTuple):
 
     def rescaled(self, scale: Array) -> "Model":
         matrix = Model.of(self.form, self.matrix, scale / self.scale).matrix
-        bounds = {"lower": self.form.lower / scale, "upper": self.form.upper / scale}
-        return self._replace(scale=scale, matrix=matrix, **bounds)
+        lower, upper = self.form.lower / scale, self.form.upper / scale
+        return self._replace(scale=scale, matrix=matrix, lower=lower, upper=upper)
 
     def scaled(self, at: Sample) -> tuple[Array, Array]:
         return at.w / self.scale, at.G * self.scale
