@@ -259,7 +259,7 @@ def test_neither_a_far_limit_nor_the_unit_of_a_linear_cost_matters():
     def solve(limit, unit):
         within = lambda z: (gj.cone(1.0, z), z[0] - limit, gj.cone(limit, z + 1))
         cost = lambda z: unit * (3 * z[0] + 4 * z[1])
-        return gj.minimize(cost, np.zeros(2), inequalities=within, solver=PATH_ALONE)
+        return gj.minimize(cost, np.zeros(2), inequalities=within, solver=IP)
 
     limits, units = np.meshgrid([5, 1e5, 1e15, 1e20, np.inf], [1e-8, 1, 1e8])
     sol = jax.jit(jax.vmap(solve))(limits.ravel(), units.ravel())
