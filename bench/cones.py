@@ -3,6 +3,7 @@
 import argparse
 import os
 import statistics
+import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from bench.measure import Entry, checked, fastest, race, timed_once_compiled, tu
 Rows = list[Any]
 COUNT, N, CONES, WIDTH = 10_000, 10, 4, 3
 _LADDER = (1e-8, 1e-10, 1e-12, 1e-13, 1e-14)
-_CONTACT_TOL, _MOST_SWEEPS, _MOST_SECONDS = 1e-8, 100_000, 10
+_CONTACT_TOL, _MOST_SWEEPS, _MOST_SECONDS = 1e-8, 100_000, 5
 
 
 def _projected(v: np.ndarray, mu: Any) -> np.ndarray:
@@ -42,9 +43,13 @@ def _programs() -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
     s = _projected(v, 1).reshape(COUNT, rows)
     y = s - v.reshape(COUNT, rows)
     data = P, np.vecmat(y, G) - np.matvec(P, x), G, s - np.matvec(G, x)
-    moves = 1e-5 * np.eye(rows).reshape(rows, 1, CONES, WIDTH)
-    D = np.stack([_projected(v + m, 1) - _projected(v - m, 1) for m in moves], -1) / 2e-5
-    D = D.reshape(COUNT, rows, rows)
+    length = np.linalg.norm(v[..., 1:], axis=-1, keepdims=True)
+    one, unit = np.ones_like(length), v[..., 1:] / length
+    outer = lambda a: a[..., None] * a[..., None, :]
+    across = np.eye(WIDTH) - outer(np.c_[one, 0 * unit]) - outer(np.c_[0 * one, unit])
+    slopes = (outer(np.c_[one, unit]) + (1 + v[..., :1] / length)[..., None] * across) / 2
+    slopes[:, 0], slopes[:, 1] = np.eye(WIDTH), 0  # of the projection at v
+    D = np.einsum("bcij,cd->bcidj", slopes, np.eye(CONES)).reshape(COUNT, rows, rows)
     K = np.block([[P, G.mT @ (np.eye(rows) - D)], [G, -D]])
     return data, x, -np.linalg.inv(K)[:, :N, :N].sum(1)
 
@@ -140,30 +145,34 @@ def _gauss_seidel() -> Any:
 
     @numba.njit(fastmath=True)
     def sweeps(r, data, columns, starts, blocks, steps, q, mu, lift, count):  # noqa: ANN001, ANN202
-        u, old = np.zeros(3), np.zeros(3)
+        n = blocks.shape[1]
+        u, new = np.zeros(n), np.zeros(n)
         for _ in range(count):
             for c in range(len(mu)):
-                for i in range(3):
-                    u[i], old[i] = q[3 * c + i], r[3 * c + i]
-                    for k in range(starts[3 * c + i], starts[3 * c + i + 1]):
+                for i in range(n):
+                    u[i] = q[n * c + i]
+                    for k in range(starts[n * c + i], starts[n * c + i + 1]):
                         u[i] += data[k] * r[columns[k]]
                 for _ in range(3):
-                    t = r[3 * c] - steps[c] * (u[0] + lift[c] * np.sqrt(u[1] ** 2 + u[2] ** 2))
-                    x, y = r[3 * c + 1] - steps[c] * u[1], r[3 * c + 2] - steps[c] * u[2]
-                    length = np.sqrt(x * x + y * y)
+                    speed = length = 0.0
+                    for i in range(1, n):
+                        new[i] = r[n * c + i] - steps[c] * u[i]
+                        speed, length = speed + u[i] ** 2, length + new[i] ** 2
+                    t, length = r[n * c] - steps[c] * (u[0] + lift[c] * speed**0.5), length**0.5
                     if length > mu[c] * t or t < 0:
                         t = max(t + mu[c] * length, 0) / (1 + mu[c] ** 2)
-                        kept = mu[c] * t / max(length, 1e-300)
-                        x, y = kept * x, kept * y
-                    r[3 * c], r[3 * c + 1], r[3 * c + 2] = t, x, y
-                    for j in range(3):
-                        for i in range(3):
-                            u[i] += blocks[c, i, j] * (r[3 * c + j] - old[j])
-                        old[j] = r[3 * c + j]
+                        for i in range(1, n):
+                            new[i] *= mu[c] * t / max(length, 1e-300)
+                    new[0] = t
+                    for j in range(n):
+                        for i in range(n):
+                            u[i] += blocks[c, i, j] * (new[j] - r[n * c + j])
+                        r[n * c + j] = new[j]
 
     def solve(W: Any, q: np.ndarray, mu: np.ndarray, lift: np.ndarray) -> tuple[float, float]:
         """Its time in the sweeps alone, and its error."""
-        blocks = np.stack([W[i : i + 3, i : i + 3].toarray() for i in range(0, q.size, 3)])
+        n = q.shape[1]
+        blocks = np.stack([W[i : i + n, i : i + n].toarray() for i in range(0, q.size, n)])
         steps, r = 1 / np.linalg.norm(blocks, 2, (1, 2)), np.zeros(q.size)
         data = r, W.data, W.indices.astype(int), W.indptr.astype(int), blocks, steps, q.ravel(), mu
         sweeps(*data, lift, 0)
@@ -194,6 +203,7 @@ def contact(given: argparse.Namespace) -> Rows:
             seconds, sol = timed_once_compiled(run)
             error = _contact_error(np.array(sol.value), W, q, mu, lift)
             rows.append((seconds, error, *peer(W, q, mu, lift), int(sol.num_steps)))
+            print(path.stem, *rows[-1], file=sys.stderr, flush=True)
     results = []
     for name, rows in found.items():
         ours, error, theirs, their_error, steps = np.transpose(rows)
