@@ -26,6 +26,7 @@ _ROUNDING = 4  # units in the last place of the largest terms
 _NEAR_ROUNDING = 0.7  # a power of eps: the share of them that will do, if a step gains nothing
 _SHORT, _PATIENCE = 0.1, 8  # so many steps of the path, this short, end it
 _LONGEST = 80  # steps of one path
+_SHALLOWER, _DEPTHS = 0.1, 4
 _FIRST_STRETCH, _LONGEST_STRETCH = 30, 2**20
 _RESTART = 0.1  # of the residual: a gain for which the first-order steps begin anew
 
@@ -67,7 +68,10 @@ def reviewed(
     ends = (newton_ends & (patience <= 0)) | jnp.logical_not(is_convex)
 
     phase = jnp.where(hands_over | (~on_path & ~newton_ends), NEWTON, ON_PATH)
-    size = jnp.maximum(course.first, eps**0.5 * _tree.largest(w))
+    # Later paths begin at various depths, since one that hugs a failed point fails there again.
+    depth = _SHALLOWER ** (state.attempts % _DEPTHS).astype(w.dtype)
+    size = jnp.where(state.attempts > 0, depth * jnp.maximum(course.size, _tree.largest(w)), 0)
+    size = jnp.maximum(size, jnp.maximum(course.first, eps**0.5 * _tree.largest(w)))
 
     def begun(_: path.Iterate) -> path.Iterate:
         G = model.tempered(model.scaled(form.with_F(best, _tree.flat(Fz)))[1], course.size)
