@@ -163,7 +163,7 @@ def test_a_split_solve_takes_the_same_steps():
 @pytest.mark.status
 def test_the_gradient_of_a_motion_whose_forces_are_not_unique():
     def speed(mu, free):
-        found, sol = pushed_box(mu, free, False, max_steps=100)
+        found, sol = pushed_box(mu, free, False, solver=IP, max_steps=100)
         return jnp.where(sol.converged, found[0], jnp.nan)
 
     rng, run = np.random.default_rng(1), jax.jit(jax.vmap(jax.value_and_grad(speed)))
