@@ -16,6 +16,7 @@ import scipy.sparse
 import graal_jax as gj
 from bench import cases, report
 from bench.measure import Entry, checked, fastest, race, timed_once_compiled, tuned
+from bench.small_programs import by_clarabel, for_clarabel
 
 Rows = list[Any]
 COUNT, N, CONES, WIDTH = 10_000, 10, 4, 3
@@ -65,22 +66,9 @@ def _solve(P: Any, q: Any, G: Any, h: Any) -> Any:
 def _with_clarabel(data: tuple[np.ndarray, ...], error: Any) -> Entry:
     import clarabel
 
-    csc, cones = scipy.sparse.csc_matrix, [clarabel.SecondOrderConeT(WIDTH)] * CONES
-    each = [(csc(np.triu(P)), q, csc(-G), h) for P, q, G, h in zip(*data, strict=True)]
-
-    def run(tol: float, updates: bool) -> np.ndarray:
-        settings, solver, found = clarabel.DefaultSettings(), None, []
-        settings.verbose, settings.presolve_enable = False, False
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
-        for P, q, A, b in each:
-            if solver is not None and updates:
-                solver.update(P=P.data, q=q, A=A.data, b=b)
-            else:
-                solver = clarabel.DefaultSolver(P, q, A, b, cones, settings)
-            found.append(solver.solve().x)
-        return np.array(found)
-
-    ways = (lambda tol, x=x: run(tol, x) for x in (False, True))
+    P, q, G, h = data
+    programs = for_clarabel(P, q, -G, h, [clarabel.SecondOrderConeT(WIDTH)] * CONES)
+    ways = (lambda tol, x=x: by_clarabel(programs, tol, x) for x in (False, True))
     return fastest(_closest("Clarabel", way, error) for way in ways)
 
 

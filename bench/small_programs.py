@@ -37,7 +37,7 @@ def _worst(solution: np.ndarray) -> Any:
     return lambda x: np.abs(x - solution).max()
 
 
-def _clarabel(programs: Any, tol: float, updates: bool) -> np.ndarray:
+def by_clarabel(programs: Any, tol: float, updates: bool) -> np.ndarray:
     """Its sparse matrices are made beforehand. With `updates`, one solver object takes them all."""
     import clarabel
 
@@ -45,7 +45,6 @@ def _clarabel(programs: Any, tol: float, updates: bool) -> np.ndarray:
     settings.verbose, settings.presolve_enable = False, False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
     cones, data = programs
-    cones = [clarabel.ZeroConeT(cones[0]), clarabel.NonnegativeConeT(cones[1])]
     solver, found = None, []
     for P, q, A, b in data:
         if solver is not None and updates:
@@ -57,14 +56,20 @@ def _clarabel(programs: Any, tol: float, updates: bool) -> np.ndarray:
 
 
 def _with_clarabel(programs: Any, error: Any) -> Entry:
-    run = lambda updates: lambda tol: _clarabel(programs, tol, updates)
+    run = lambda updates: lambda tol: by_clarabel(programs, tol, updates)
     return fastest(tuned("Clarabel", run(x), error, _LADDER[2:]) for x in (False, True))
 
 
-def _for_clarabel(P: Any, q: Any, A: Any, b: Any, equalities: int) -> Any:
+def for_clarabel(P: Any, q: Any, A: Any, b: Any, cones: list[Any]) -> Any:
     csc = scipy.sparse.csc_matrix
-    data = [(csc(np.triu(w)), x, csc(y), z) for w, x, y, z in zip(P, q, A, b, strict=True)]
-    return (equalities, b.shape[1] - equalities), data
+    return cones, [(csc(np.triu(w)), x, csc(y), z) for w, x, y, z in zip(P, q, A, b, strict=True)]
+
+
+def _linear_for_clarabel(P: Any, q: Any, A: Any, b: Any, equalities: int) -> Any:
+    import clarabel
+
+    cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(b.shape[1] - equalities)]
+    return for_clarabel(P, q, A, b, cones)
 
 
 def _with_moreau(data: tuple[np.ndarray, ...], equalities: int, slopes: bool, error: Any) -> Entry:
@@ -137,7 +142,7 @@ def quadratic(gradients: bool) -> Rows:
         conic = P, q, np.hstack([A, G]), np.hstack([b, h])
         found = [fastest(map(with_qpax, "ei")), _with_moreau(conic, EQUALITIES, gradients, error)]
         if not gradients:
-            found.append(_with_clarabel(_for_clarabel(*conic, EQUALITIES), error))
+            found.append(_with_clarabel(_linear_for_clarabel(*conic, EQUALITIES), error))
         return found
 
     work = f"{COUNT:,} QPs of {N} variables" + ", with gradients" * gradients
@@ -160,7 +165,7 @@ def complementarity() -> Rows:
     error = _worst(solution)
 
     def peers() -> list[Entry]:
-        programs = _for_clarabel(M, q, np.broadcast_to(-np.eye(N), M.shape), 0 * q, 0)
+        programs = _linear_for_clarabel(M, q, np.broadcast_to(-np.eye(N), M.shape), 0 * q, 0)
         return [_with_clarabel(programs, error)]
 
     ours = _ours(lambda M, q: _solve_lcp(M, q).value, jax.device_put((M, q)), error)
