@@ -229,9 +229,8 @@ class _Solve:
         converged = end.status == int(Status.CONVERGED)
         point = _tree.where(converged, end.best.z, last.z)
         z, is_minimum = task.primal(point), end.is_minimum
-        is_no_minimum = jnp.array(False) if is_minimum is None else converged & ~is_minimum
         if task.players and (is_convex := self.solver._is_minimum(last.solver)) is not None:
-            is_minimum, is_no_minimum = converged & is_convex, converged & ~is_convex
+            is_minimum = converged & is_convex
         return Solution(
             value=z,
             converged=converged,
@@ -250,7 +249,7 @@ class _Solve:
             solver=self.solver._name(),
             _least_residual=end.best.residual,
             _narrowed=jnp.array(False),
-            _is_no_minimum=is_no_minimum,
+            _is_no_minimum=jnp.array(False) if is_minimum is None else converged & ~is_minimum,
             _advice=task.solver._advice(),
             _has_norm=jnp.array(limits is not None and limits.has_root),
         )

@@ -10,8 +10,8 @@ from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.accelerated import Accelerated
 from graal_jax._solvers.accelerated.state import AcceleratedState
 from graal_jax._solvers.base import VI, Advice, Kind, Solver
+from graal_jax._solvers.interior import forms, sparse
 from graal_jax._solvers.interior import solver as interior
-from graal_jax._solvers.interior import sparse
 from graal_jax._solvers.interior.conic.state import ConicState
 from graal_jax._solvers.interior.state import InteriorState
 from graal_jax._solvers.primal_dual import solver as primal_dual
@@ -111,7 +111,7 @@ def _second_order(vi: VI, z: PyTree) -> Solver | None:
     dtypes = {x.dtype for x in jax.tree.leaves(z)}
     if not 0 < size <= most or len(dtypes) > 1 or dtypes.pop().kind == "c":
         return None
-    order = interior.order(vi, z)
+    order = forms.order(vi, z)
     if order is None or order > most:
         return None
     found = None if _has_only_norms(vi) else _factorising(vi, z)

@@ -6,7 +6,6 @@ operator on w is called G. Where g is only bounds, w is z and G is F.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,18 +23,6 @@ class Sample(NamedTuple):
     w: Array
     G: Array
     Fz: Array  # flattened
-
-
-def order(vi: VI, z: PyTree) -> int | None:
-    """The order of the matrix, or None if g is not polyhedral."""
-    sizes: list[int | None] = []
-
-    def measure(z: PyTree) -> None:
-        shape = polyhedron(vi.prox, z)
-        sizes.append(None if shape is None else len(shape.owner) + len(shape.levels))
-
-    jax.eval_shape(measure, z)
-    return sizes[0]
 
 
 class BoxForm:

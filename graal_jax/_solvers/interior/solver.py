@@ -22,9 +22,8 @@ from graal_jax._solvers.base import (
     Step,
     has_broken_down,
 )
-from graal_jax._solvers.interior import box_form, path, sparse
+from graal_jax._solvers.interior import forms, path, sparse
 from graal_jax._solvers.interior.box_form import BoxForm, Sample
-from graal_jax._solvers.interior.conic import form as cone_form
 from graal_jax._solvers.interior.conic.solver import Conic, has_linear_rows
 from graal_jax._solvers.interior.curvature import Players
 from graal_jax._solvers.interior.problem import Problem
@@ -123,13 +122,8 @@ def is_real(z: PyTree) -> bool:
     return not any(x.dtype.kind == "c" for x in jax.tree.leaves(z))
 
 
-def order(vi: VI, z: PyTree) -> int | None:
-    """Of the matrix, or None if g is of another kind."""
-    return (cone_form if has_cones(vi.prox) else box_form).order(vi, z)
-
-
 def _fits(vi: VI, z: PyTree) -> bool:
-    return _tree.size(z) <= LARGEST and (order(vi, z) or 0) <= LARGEST
+    return _tree.size(z) <= LARGEST and (forms.order(vi, z) or 0) <= LARGEST
 
 
 def prepared(vi: VI, z: PyTree) -> "Prepared | Conic | str":
@@ -137,7 +131,7 @@ def prepared(vi: VI, z: PyTree) -> "Prepared | Conic | str":
     if not is_real(z):
         return "needs real unknowns"
     if vi.layout is None:
-        size = _tree.size(z) if _tree.size(z) > LARGEST else order(vi, z)
+        size = _tree.size(z) if _tree.size(z) > LARGEST else forms.order(vi, z)
         if size is None:
             return "needs a built-in prox that is polyhedral or conic, such as bounds or an l1 term"
         if size > LARGEST:
@@ -147,7 +141,7 @@ def prepared(vi: VI, z: PyTree) -> "Prepared | Conic | str":
     if vi.layout is not None:
         slope = sparse.jacobian(vi, z)
     elif has_cones(vi.prox):
-        G = VI(lambda w: cone_form.operator(vi, z)(w), (), None)
+        G = VI(lambda w: forms.operator(vi, z)(w), (), None)
         slope = jacobian.staged(G, jax.ShapeDtypeStruct((size,), _tree.real_dtype(z)))
     else:
         slope = jacobian.staged(vi, z)

@@ -17,8 +17,7 @@ from graal_jax._pytrees._inputs import full_precision
 from graal_jax._pytrees._node import PyTree, is_traced
 from graal_jax._solvers import operators
 from graal_jax._solvers.base import VI
-from graal_jax._solvers.interior.box_form import BoxForm
-from graal_jax._solvers.interior.conic import form as cone_form
+from graal_jax._solvers.interior import forms
 from graal_jax._solvers.jacobian import Jacobian
 from graal_jax._sparsity import colouring, factors, ordering, pattern
 from graal_jax._sparsity.layout import Sparse
@@ -57,23 +56,12 @@ class Wish(NamedTuple):
     given: Given | None = None
 
 
-def _box_operator(vi: VI, z: PyTree) -> Callable[[Array], Array]:
-    if has_cones(vi.prox):
-        return cone_form.operator(vi, z)
-    form = BoxForm(vi, _zeros(z))
-    return lambda w: form.evaluate(w).G
-
-
-def _zeros(z: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), z)
-
-
 def _filled(vi: VI, z: PyTree, product: Callable[[Array], Array], v: Array) -> Array:
     """The product, with the fill that a cone's scaling adds to it from either side."""
     if not has_cones(vi.prox):
         return product(v)
-    coupled = cone_form.ConeForm(vi, _zeros(z)).coupled
-    return coupled(v + product(coupled(v)))
+    form: Any = forms.of(vi, z)
+    return form.coupled(v + product(form.coupled(v)))
 
 
 class Slope(NamedTuple):
@@ -96,9 +84,8 @@ class Slope(NamedTuple):
         def measure(data: Any, z: PyTree) -> None:
             vi = problem(data)
             if (shape := polyhedron(without_cones(vi.prox), z)) is not None:
-                size, is_conic = len(shape.owner) + len(shape.levels), has_cones(vi.prox)
-                size = cone_form.ConeForm(vi, z).size if is_conic else size
-                seen.update(owner=shape.owner, sums=len(shape.levels), size=size, cones=is_conic)
+                seen.update(owner=shape.owner, sums=len(shape.levels))
+                seen.update(size=forms.order(vi, z), cones=has_cones(vi.prox))
 
         jax.eval_shape(measure, data, z)
         if not seen or seen["sums"] > _MOST_SUMS:
@@ -107,10 +94,10 @@ class Slope(NamedTuple):
 
         def forward(data: Any, w: Array, v: Array) -> Array:
             vi = problem(data)
-            return _filled(vi, z, lambda v: jax.jvp(_box_operator(vi, z), (w,), (v,))[1], v)
+            return _filled(vi, z, lambda v: jax.jvp(forms.operator(vi, z), (w,), (v,))[1], v)
 
         def by_transposing(data: Any, w: Array, v: Array) -> Array:
-            slope = operators.linearise(_box_operator(problem(data), z), w, reverse_only=True)[1]
+            slope = operators.linearise(forms.operator(problem(data), z), w, reverse_only=True)[1]
             assert slope.forward is not None
             return _filled(problem(data), z, slope.forward, v)
 
@@ -192,7 +179,7 @@ def jacobian(vi: VI, z: PyTree) -> Jacobian | None:
     w = jax.ShapeDtypeStruct((held.size,), _tree.real_dtype(z))
 
     def entries(w: Array, reverse_only: bool) -> tuple[Array, Array]:
-        G = _box_operator(vi, z)
+        G = forms.operator(vi, z)
         if reverse_only or len(held.long_rows):
             forward, backward, _ = operators.linearise(G, w, reverse_only)[1]
         else:

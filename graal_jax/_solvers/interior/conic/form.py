@@ -4,7 +4,6 @@ w holds the variables of the box form, then a t for each ball and each norm, and
 multipliers that keep each ball's t at its radius.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,27 +17,10 @@ from graal_jax._solvers.base import VI
 from graal_jax._solvers.interior.box_form import BoxForm, Sample
 from graal_jax._solvers.interior.conic.jordan import Algebra, Spectral
 from graal_jax._sparsity.layout import Dense, Layout
-from graal_jax.prox._base import cones, polyhedron, without_cones
+from graal_jax.prox._base import cones, without_cones
 from graal_jax.prox._cones import Height
 
 _BY_PRODUCT = 128  # variables, up to which a product is the quickest way to add
-
-
-def order(vi: VI, z: PyTree) -> int | None:
-    """The order of the matrix, or None if the rest of g is not polyhedral."""
-    sizes: list[int | None] = []
-
-    def measure(z: PyTree) -> None:
-        sizes.append(polyhedron(without_cones(vi.prox), z) and ConeForm(vi, z).size)
-
-    jax.eval_shape(measure, z)
-    return sizes[0]
-
-
-def operator(vi: VI, z: PyTree) -> Callable[[Array], Array]:
-    """G, for points with the shapes and dtypes of `z`."""
-    form = ConeForm(vi, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), z))
-    return lambda w: form.evaluate(w).G
 
 
 class ConeForm:

@@ -39,9 +39,8 @@ def balanced(model: "Model", at_zero: Array) -> Array:
         return jnp.exp(jnp.sum(logs) / jnp.sum(counts.astype(logs.dtype)))
 
     is_primal = jnp.asarray(form.is_primal)
-    ratio = typical(~is_primal & (sizes < MOST_ALONE)) / typical(
-        is_primal
-    )  # NaN if either has none
+    limits, costs = typical(~is_primal & (sizes < MOST_ALONE)), typical(is_primal)
+    ratio = limits / costs  # NaN if either has none
     bends = jnp.where(layout.of_rows(is_primal) & layout.of_columns(is_primal), model.matrix, 0)
     factor = jnp.sqrt(jnp.where((ratio > 0) & ~jnp.any(bends != 0), ratio, 1))
     return model.scale * jnp.where(form.is_primal, factor, 1 / factor)

@@ -109,7 +109,7 @@ class Path:
         self.pushes = barrier.mapped(lambda x: x / (1 + _sum(x))[None])
         self.count = jnp.sum((is_used & ~algebra.is_tail).astype(G.dtype)) + 1
         self.gap = self._total(at.slack * at.dual) + at.kappa
-        self.misses = self.misses_at(at, G)
+        self.misses = jnp.where(self.is_fixed, 0, G - self.force(at.dual))
 
     def _total(self, x: Array) -> Array:
         return jnp.sum(jnp.where(self.is_used, x, 0))
@@ -117,9 +117,6 @@ class Path:
     def force(self, dual: Array) -> Array:
         dual = jnp.where(self.is_used, dual, 0)
         return dual[0] - dual[1]
-
-    def misses_at(self, point: Iterate, G: Array) -> Array:
-        return jnp.where(self.is_fixed, 0, G - self.force(point.dual))
 
     def predictor(self) -> Array:
         """The right-hand side for the step that closes the gap and the residual."""

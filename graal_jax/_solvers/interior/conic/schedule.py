@@ -27,7 +27,7 @@ _NEAR_ROUNDING = 0.7  # a power of eps: the share of them that will do, if a ste
 _SHORT, _PATIENCE = 0.1, 8  # so many steps of the path, this short, end it
 _LONGEST = 80  # steps of one path
 _SHALLOWER, _DEPTHS = 0.1, 4
-_FIRST_STRETCH, _LONGEST_STRETCH = 30, 2**20
+_FIRST_STRETCH, _MOST_DOUBLINGS = 30, 21
 _RESTART = 0.1  # of the residual: a gain for which the first-order steps begin anew
 
 
@@ -89,7 +89,7 @@ def reviewed(
         goal=jnp.where(has_path | ~newton_ends, goal, _FIRST_GOAL * course.first),
         patience=patience,
     )
-    stretch = _FIRST_STRETCH << jnp.minimum(state.attempts, _LONGEST_STRETCH.bit_length())
+    stretch = _FIRST_STRETCH << jnp.minimum(state.attempts, _MOST_DOUBLINGS)
     return state._replace(
         z=z,
         Fz=Fz,

@@ -53,9 +53,7 @@ def has_linear_rows(vi: VI, z: PyTree) -> bool:
 
 class Conic(Solver):
     jacobian: Jacobian  # of G, at w
-    has_linear_rows: bool = (
-        static()
-    )  # whether the multipliers' rows are affine, as for a certificate
+    has_linear_rows: bool = static()  # whether the multipliers' rows are affine
     recover: bool = static(default=True)
 
     _most_together = 128
@@ -184,11 +182,11 @@ class Conic(Solver):
 
 def _is_convex(model: Model, after: Array) -> Any:
     """Newton's steps would end on a cost's maximum as gladly as on its minimum."""
-    form, players = model.form, model.form.vi.players
-    if players is None:
+    form = model.form
+    if form.vi.players is None:
         return True
-    numbers = np.pad(players[form.box.owner], (0, form.size - form.box.k), constant_values=-1)
-    count = int(np.sum(numbers >= 0))
+    _, numbers, count = curvature.Players.of(form.box)
+    numbers = np.pad(numbers, (0, form.size - form.inner), constant_values=-1)
     bends = model.terms(jnp.asarray(numbers >= 0, after.dtype))
     margin = curvature.flat(bends) * bends + _tree.eps(bends) + after
     return form.layout.definiteness(model.matrix, numbers, jnp.zeros_like(after), count)(margin)
