@@ -14,7 +14,7 @@ import graal_jax as gj
 
 A, b = np.array([[2.0, 1, 0], [1, 2, 0], [0, 0, 1]]), np.array([4.0, 5, -1])
 SOLUTION = [1, 2, 0]
-STEPS = {1: 7, 2: 2, 3: 2}  # for each format; few enough that no solver has ended
+STEPS = {1: 7, 2: 2, 3: 2, 4: 2}  # for each format; few enough that no solver has ended
 SOLVERS = {
     "AGRAAL": gj.AGRAAL(),
     "ergodic": gj.AGRAAL(ergodic=True),
@@ -27,20 +27,24 @@ SINCE_FORMAT_2 = {"InteriorPoint": gj.InteriorPoint(), "PrimalDual": gj.PrimalDu
 SINCE_FORMAT_2 |= {f"{name}_program": getattr(gj, name)() for name in ("Auto", "Accelerated")}
 SINCE_FORMAT_3 = {"sparse": gj.InteriorPoint(sparsity=scipy.sparse.csr_array(A))}
 SINCE_FORMAT_3 |= {"descent": gj.InteriorPoint(), "curved_program": gj.Auto()}
-LATER = {"descent": 23}  # more steps, after which a78ff48 was in that phase
+# Format 4 added only these, so it holds no others.
+CONES = dict.fromkeys(["cone", "cone_at_the_start", "curved_cone"], gj.InteriorPoint())
+LATER = {"descent": 23, "cone_at_the_start": -2}  # more steps, for a state in another phase
 OPTIMIZERS = {"optax": gj.optim.agraal(gj.prox.nonnegative())}
 OPTIMIZERS["optax_ergodic"] = gj.optim.agraal(gj.prox.nonnegative(), ergodic=True)
 OPTIMIZERS["optax_stochastic"] = gj.optim.stochastic_agraal(gj.prox.nonnegative())
 
 
 def solvers(version):
+    if version == 4:
+        return CONES
     return (
         SOLVERS | (SINCE_FORMAT_2 if version > 1 else {}) | (SINCE_FORMAT_3 if version > 2 else {})
     )
 
 
 def optimizers(version):
-    return [name for name in OPTIMIZERS if version > 2 or name != "optax_stochastic"]
+    return {3: list(OPTIMIZERS), 4: []}.get(version, ["optax", "optax_ergodic"])
 
 
 def steps_of(name, version):
@@ -48,7 +52,12 @@ def steps_of(name, version):
 
 
 def solve(name, **options):
-    options |= {"prox": gj.prox.nonnegative(), "solver": solvers(3)[name]}
+    options |= {"prox": gj.prox.nonnegative(), "solver": (solvers(3) | CONES)[name]}
+    if name in CONES:
+        bend = lambda z: (z - np.array(SOLUTION)) ** 3 if name == "curved_cone" else 0
+        F = lambda z: A @ z - b - 9 * np.array(SOLUTION) + bend(z)
+        within = lambda z: gj.cone(5**0.5, z)
+        return gj.solve(F, np.array([9.0, 0, 9]), inequalities=within, **options)
     if name == "descent":  # zero is a local minimum of every merit function
         F = lambda z: (z - np.array([0.45, 0.9, -1])) ** 2 - np.array([0.55, 1.1, 0.5]) ** 2
         return gj.solve(F, np.array([0.0, 0, 1]), **options)

@@ -1,4 +1,4 @@
-"""States of formats 1, 2 and 3, stored by commits f7e09e2, c5d7986 and a78ff48, open and go on."""
+"""States of formats 1 to 4, from commits f7e09e2, c5d7986, a78ff48 and 0945ad3, open and go on."""
 
 import pickle
 from pathlib import Path
@@ -29,7 +29,7 @@ def test_orbax_and_pickle_open_into_todays_structures(version):
     assert_same(pickle.loads(pickle.dumps(pickled)), pickled)
 
 
-@pytest.mark.parametrize("name", stored_states.solvers(max(FORMATS)))
+@pytest.mark.parametrize("name", stored_states.solvers(3) | stored_states.solvers(4))
 def test_a_solve_goes_on(name):
     for version in (v for v in FORMATS if name in stored_states.solvers(v)):
         state = stored(version)[name]
