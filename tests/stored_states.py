@@ -54,8 +54,8 @@ def steps_of(name, version):
 def solve(name, **options):
     options |= {"prox": gj.prox.nonnegative(), "solver": (solvers(3) | CONES)[name]}
     if name in CONES:
-        bend = lambda z: (z - np.array(SOLUTION)) ** 3 if name == "curved_cone" else 0
-        F = lambda z: A @ z - b - 9 * np.array(SOLUTION) + bend(z)
+        bend = lambda z: (z - np.array(SOLUTION, float)) ** 3 if name == "curved_cone" else 0
+        F = lambda z: A @ z - b - 9 * np.array(SOLUTION, float) + bend(z)
         within = lambda z: gj.cone(5**0.5, z)
         return gj.solve(F, np.array([9.0, 0, 9]), inequalities=within, **options)
     if name == "descent":  # zero is a local minimum of every merit function

@@ -147,6 +147,35 @@ def test_coulombs_law_where_a_box_slides_and_where_it_sticks():
         np.testing.assert_allclose(found, [max(speed - 0.05, 0), 0, 0, 0, 0, 0], atol=1e-13)
 
 
+def nearest_in_a_cone(target, **options):
+    """In the metric of weights 4 and 1 on t and x, by a matrix whose free part is eliminated."""
+    F = lambda z: np.array([4.0, 1, 1]) * (z - target)
+    options |= {"inequalities": lambda z: gj.cone(z[0], z[1:]), "solver": gj.InteriorPoint()}
+    return gj.solve(F, jnp.zeros(3), **options)
+
+
+def test_newtons_opening_ends_a_batch_on_the_edge_at_the_apex_and_inside():
+    targets = np.random.default_rng(0).normal(size=(200, 3)) * 2
+    sol = jax.vmap(nearest_in_a_cone)(targets)
+    t, length = targets[:, :1], np.linalg.norm(targets[:, 1:], axis=1, keepdims=True)
+    edge = np.maximum(4 * t + length, 0) / 5 * np.c_[np.ones(200), targets[:, 1:] / length]
+    np.testing.assert_allclose(sol.value, np.where(length <= t, targets, edge), atol=1e-14)
+    assert sol.converged.all() and not sol.state.course.first.any()  # no attempt has begun
+
+
+def test_the_opening_can_be_split_at_any_step_and_fills_a_history():
+    run = jax.jit(lambda steps, state: nearest_in_a_cone(target, max_steps=steps, state=state))
+    target = np.array([0.5, 3, -4])
+    whole, sol = nearest_in_a_cone(target, history=True, max_steps=20), run(0, None)
+    steps = int(whole.num_steps)
+    assert steps > 3 and np.isfinite(whole.history.residual).sum() == steps
+    for _ in range(steps):
+        assert not sol.converged
+        sol = run(1, sol.state)
+    assert sol.converged and sol.num_steps == steps
+    np.testing.assert_allclose(sol.value, [1.4, 0.84, -1.12], atol=1e-14)
+
+
 def test_a_split_solve_takes_the_same_steps():
     free = np.array([0.3, -0.2, -0.1, 0, 0, 2])
     whole = pushed_box(0.5, free, True)[1]

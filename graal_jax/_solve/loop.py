@@ -29,7 +29,8 @@ from graal_jax._solve.state import (
     reentered,
     require_like,
 )
-from graal_jax._solvers.base import VI, Solver, Step
+from graal_jax._solvers.base import VI, Opened, Solver, Step
+from graal_jax._tracing._instancewise import Need, where_needed
 
 
 def entered(vi: VI, solver: Solver, z0: PyTree, state: State | None) -> tuple[State, Step]:
@@ -46,16 +47,23 @@ def run(
     if options.may_join and joining.pays(z0) and solver._joins(len(jax.tree.leaves(z0))):
         vi, z0 = joining.joined(vi), Joined.of(z0)
     resumed, (state, step) = state is not None, entered(vi, solver, z0, state)
-    step = jax.named_scope("graal_step")(step)  # to be found in a profile or a program
     gauge = Gauge(vi, solver, options, state, resumed)
+    carry, history = _first_carry(gauge, valid), stepping.empty_history(options, state.z)
+    is_gathered = isinstance(step, Opened) and history is None
+    if isinstance(step, Opened):
+        carry, history = stepping.opened(gauge, step.opening, carry, history)
+    step = jax.named_scope("graal_step")(step)  # to be found in a profile or a program
 
     def turn(carry: Carry, history: History | None, active: Any) -> tuple[Carry, Any]:
-        carry, history = stepping.stretch(gauge, step, carry, history)
+        carry, history = stepping.stretch(gauge, step, carry, history, is_gathered)
         return review(gauge, carry, z0), history
 
     running = records.uncounted(lambda carry: carry.status == RUNNING)
-    first = _first_carry(gauge, valid), stepping.empty_history(options, state.z)
-    carry, history = records.while_loop(running, turn, *first)
+    rest = lambda carry: records.while_loop(running, turn, carry, history)
+    if is_gathered:
+        carry = where_needed(carry.status == RUNNING, lambda x: rest(x)[0], carry, Need.SOME)
+    else:
+        carry, history = rest(carry)
     reconsiders = (carry.status != int(Status.CONVERGED)) & resumed
     if resumed:
         carry = _tree.when(reconsiders, lambda carry: _with_entry_as_now(gauge, carry), carry)

@@ -14,11 +14,12 @@ from jax import Array, lax
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._instances import in_any_instance
 from graal_jax._pytrees._node import PyTree
-from graal_jax._solve import records
+from graal_jax._solve import records, tolerance
 from graal_jax._solve.gauge import Gauge
 from graal_jax._solve.records import uncounted
-from graal_jax._solve.solution import History
-from graal_jax._solve.state import RUNNING, Carry, Options
+from graal_jax._solve.review import report
+from graal_jax._solve.solution import History, Status
+from graal_jax._solve.state import RUNNING, Best, Carry, Options
 from graal_jax._solvers.base import Step
 from graal_jax._tracing._instancewise import Need, where_needed
 from graal_jax.prox._base import is_separable
@@ -38,8 +39,47 @@ class _Measured(NamedTuple):
     share: Array  # of the bound, that the measure is taken to be
 
 
+def opened(
+    gauge: Gauge, opening: Any, carry: Carry, history: History | None
+) -> tuple[Carry, History | None]:
+    """After steps that have a small state of their own, and no point to show until the last."""
+    state, old = carry.state, carry.state.solver
+    may_step = lambda steps: (steps < gauge.last_step) & (carry.status == RUNNING)
+
+    def noted(history: Any, step: Array, inner: Any, active: Any) -> Any:
+        if history is None:
+            return None
+        residual = tolerance.unit_residual(gauge.vi, gauge.point(inner))
+        entry = History(residual, old.step_size, recorded(gauge.options, inner.z))
+        return records.put(history, step - state.num_steps, entry, active)
+
+    def turn(now: Any, history: Any, active: Any) -> Any:
+        return (opening.step(now[0]), now[1] + 1), noted(history, now[1], old, active)
+
+    is_open = gauge.is_default or ~gauge.looks_converged(state, old, carry.measure)
+    going = lambda now: opening.is_due(now[0]) & may_step(now[1]) & is_open
+    first = opening.first(old), state.num_steps
+    (trial, steps), history = records.while_loop(going, turn, first, history)
+    inner, is_step, passes = opening.last(old, trial, may_step(steps) & is_open)
+    history, steps = noted(history, steps, inner, is_step), steps + is_step.astype(jnp.int32)
+    watch = state.watch._replace(next_review=jnp.maximum(state.watch.next_review, steps))
+    carry = carry._replace(
+        state=state._replace(solver=inner, num_steps=steps, watch=watch),
+        measure=jnp.where(is_step, gauge.measure(inner), carry.measure),
+    )
+    if not gauge.is_default:
+        return carry, history
+    residual = tolerance.unit_residual(gauge.vi, gauge.point(inner))
+    status = jnp.int32(Status.CONVERGED)
+    ended = carry._replace(status=status, residual=residual, best=Best(inner.z, residual))
+    if gauge.options.progress:
+        show = lambda passes, *line: report(*line) if passes else None
+        jax.debug.callback(show, passes, steps, residual, status)
+    return _tree.where(passes, ended, carry), history
+
+
 def stretch(
-    gauge: Gauge, step: Step, carry: Carry, history: History | None
+    gauge: Gauge, step: Step, carry: Carry, history: History | None, is_gathered: bool
 ) -> tuple[Carry, History | None]:
     """Step until a review is due, the point looks converged, or the solver has found something."""
     state, vi, solver = carry.state, gauge.vi, gauge.solver
@@ -73,7 +113,7 @@ def stretch(
         steps = lambda run: _with_few_measures(run, going, bounded_step, gauge.measure)
     if history is not None:
         run, history = records.while_loop(going, measured_step, run, history)
-    elif gauge.options.is_alone:
+    elif gauge.options.is_alone or is_gathered:
         run = steps(run)
     else:
         run = where_needed(carry.status == RUNNING, steps, run, Need.MOST)

@@ -1,5 +1,6 @@
 """The protocol that every solver follows."""
 
+import dataclasses
 import enum
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol
@@ -98,6 +99,20 @@ class Advice(NamedTuple):
     if_converged: str = ""
     cause: str = ""  # of there being no solution, in better terms than the state has
     if_stalled: str = ""  # where rounding is not the likeliest cause
+
+
+@dataclasses.dataclass(frozen=True)
+class Opened:
+    """A step, and a loop for the driver to run once before it, which tests its own answer.
+
+    The `opening` has `first`, `is_due`, `step` and `last`.
+    """
+
+    step: Step
+    opening: Any
+
+    def __call__(self, state: Any) -> Any:
+        return self.step(state)
 
 
 class Case(NamedTuple):

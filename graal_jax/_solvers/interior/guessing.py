@@ -8,13 +8,13 @@ inequalities. It needs no scaling and no F. A singular matrix leaves the start a
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from graal_jax._pytrees import _tree
 from graal_jax._solvers.base import Case
 from graal_jax._solvers.interior import curvature, termination
-from graal_jax._solvers.interior.model import DenseFactors, step_size, zeros_after
+from graal_jax._solvers.interior.elimination import Elimination
+from graal_jax._solvers.interior.model import step_size, zeros_after
 from graal_jax._solvers.interior.problem import Problem
 from graal_jax._solvers.interior.working import FIRST, NEWTON, Guess, Working
 from graal_jax._sparsity.layout import Dense
@@ -32,34 +32,17 @@ class Trial(NamedTuple):
     is_settled: Array
 
 
-class Reduced:
-    """The problem in its bounded entries alone: `G = schur @ (w - start) + force`."""
+class Reduced(Elimination):
+    """The problem in its bounded entries alone."""
 
     def __init__(self, problem: Problem, state: Working, matrix: Array) -> None:
         form = problem.form
+        super().__init__(matrix, state.origin.G, form.is_free, form.is_primal)
         self.problem, self.matrix, self.origin = problem, matrix, state.origin
-        bounded = np.flatnonzero(~form.is_free)
-        has_gap = len(bounded) and len(bounded) <= bounded[-1] - bounded[0]
-        if has_gap or form.is_primal[bounded].any():  # the free block would seldom be regular
-            bounded = np.arange(len(matrix))
-        self.kept = kept = slice(*((bounded[0], bounded[-1] + 1) if len(bounded) else (0, 0)))
         self.lower, self.upper, self.start = (
-            x[kept] for x in (form.lower, form.upper, state.origin.w)
+            x[self.kept] for x in (form.lower, form.upper, state.origin.w)
         )
-        rows, G = self._others(matrix), state.origin.G
-        self.coupling = self._others(matrix[kept].T).T
-        self.free = DenseFactors.of(self._others(rows.T).T)
-        self.response = self.free.columns(jnp.column_stack([rows[:, kept], self._others(G)]))
-        both = jnp.column_stack([matrix[kept, kept], G[kept]]) - self.coupling @ self.response
-        self.schur, self.force = both[:, :-1], both[:, -1]
-        self.is_reduced = 0 < len(bounded) < len(matrix)
         self.patience = _REDUCED_PATIENCE if self.is_reduced else _PATIENCE
-
-    def _others(self, x: Array) -> Array:
-        return jnp.concatenate([x[: self.kept.start], x[self.kept.stop :]])
-
-    def _joined(self, others: Array, kept: Array) -> Array:
-        return jnp.concatenate([others[: self.kept.start], kept, others[self.kept.start :]])
 
     def first(self, state: Working) -> Trial:
         """A way downhill is not left to a guess."""
@@ -106,13 +89,15 @@ class Reduced:
     def last(self, state: Working, trial: Trial, case: Case) -> Working:
         """The point of a guess that has repeated is taken, if it is well determined."""
         form, origin = self.problem.form, self.origin
-        move = self.response @ jnp.append(trial.w - self.start, jnp.ones((), origin.w.dtype))
-        w = form.feasible(self._joined(self._others(origin.w) - move, trial.w))
+        move = self.following(trial.w - self.start)
+        w = form.feasible(self.joined(self.others(origin.w) + move, trial.w))
         new = form.evaluate(jnp.where(trial.is_settled & _tree.all_finite(w), w, state.w))
         zeros = jnp.zeros(len(move), trial.guess.sides.dtype)
-        sides, sizes = self._joined(zeros, trial.guess.sides), jnp.abs(self.matrix)
+        sides, sizes = self.joined(zeros, trial.guess.sides), jnp.abs(self.matrix)
         terms = sizes @ jnp.abs(new.w) + form.forces(new)
-        solve = lambda b: self._solve(trial, b)
+        held = trial.guess.sides != 0
+        holding = lambda b: self._holding(held, 0, jnp.where(held[:, None], 0, b))
+        solve = lambda b: self.solve(holding, b)
         is_taken = trial.is_settled & _tree.all_finite(w + new.G)
         is_taken &= termination.is_well_determined(solve, sizes, terms, new.G)
         state = state.at(form, _tree.where(is_taken, new, state.best)).charged(1)
@@ -128,13 +113,6 @@ class Reduced:
             passes=passes,
             is_minimum=passes,
         )
-
-    def _solve(self, trial: Trial, b: Array) -> Array:
-        """On the trial's active set, by block elimination."""
-        first, held = self.free.columns(self._others(b)), trial.guess.sides != 0
-        b = jnp.where(held[:, None], 0, b[self.kept] - self.coupling @ first)
-        kept = self._holding(held, 0, b)
-        return self._joined(first - self.response[:, :-1] @ kept, kept)
 
 
 def _sides(low: Array, high: Array) -> Array:

@@ -58,6 +58,11 @@ def is_rounding(bounds: Any, w: Array, G: Array, terms: Array, is_affine: Any) -
     return _hold(bounds, w, G, share * terms, share * jnp.abs(w))
 
 
+def is_negligible(residual: Array, terms: Array) -> Array:
+    """Whether the residual of affine rows is their rounding."""
+    return jnp.all(jnp.abs(residual) <= _tree.eps(terms) * _limits(terms).affine * terms)
+
+
 def is_well_determined(
     solve: Callable[[Array], Array], sizes: Array, terms: Array, residual: Array
 ) -> Array:

@@ -4,6 +4,7 @@ w holds the variables of the box form, then a t for each ball and each norm, and
 multipliers that keep each ball's t at its radius.
 """
 
+import copy
 from typing import Any
 
 import jax
@@ -48,15 +49,43 @@ class ConeForm:
         self.lower = jnp.pad(box.lower, (0, more), constant_values=-np.inf)
         self.upper = jnp.pad(box.upper, (0, more), constant_values=np.inf)
         self.is_primal = np.r_[box.is_primal, np.arange(more) < len(added)]
+        is_plain = (
+            found.labels < 0 if isinstance(found.labels, np.ndarray) else np.zeros(box.n, bool)
+        )
+        self.is_free = np.pad(
+            box.is_free & np.r_[is_plain[box.owner], np.ones(box.m, bool)], (0, more)
+        )
 
-    def together(self, in_cone: Array) -> Array:
+    def part(self, entries: slice) -> "ConeForm":
+        """Only the bounds and the cones of these entries, which must split no cone."""
+        part, algebra = copy.copy(self), self.algebra
+        part.labels, part.lower, part.upper = (
+            x[entries] for x in (self.labels, self.lower, self.upper)
+        )
+        part.size = len(part.labels)
+        part.algebra = part._algebra(algebra.in_cone[entries], algebra.is_tail[entries])
+        return part
+
+    def _together(self, in_cone: Array) -> Array:
         """For each pair of entries, whether they are of one cone."""
         same = (self.labels[:, None] == self.labels[None]) & in_cone[:, None] & in_cone[None]
         return same | jnp.eye(self.size, dtype=bool)
 
+    def dense(self, spectral: Spectral) -> Array:
+        """Its matrix."""
+        algebra, unit, (plus, minus, rest) = spectral
+        head, mean, half = (
+            (~algebra.is_tail).astype(unit.dtype),
+            (plus + minus) / 2,
+            (plus - minus) / 2,
+        )
+        on_head, on_unit = mean * head + half * unit, half * head + (mean - rest) * unit
+        block = on_head[:, None] * head[None] + on_unit[:, None] * unit[None]
+        return jnp.where(self._together(algebra.in_cone), block, 0) + jnp.diag(rest * (1 - head))
+
     def _algebra(self, in_cone: Array, is_tail: Array) -> Algebra:
         if self.size <= _BY_PRODUCT and self.vi.layout is None:
-            same = self.together(in_cone).astype(self.gain.dtype)
+            same = self._together(in_cone).astype(self.gain.dtype)
             heads = jnp.where(is_tail[:, None], 0, same)
             return Algebra(in_cone, is_tail, lambda x: x @ same, lambda x: x @ heads)
         labels = jnp.maximum(self.labels, 0)

@@ -17,7 +17,7 @@ from graal_jax._sparsity.layout import Sparse
 
 _EVEN = 2  # the factor by which the largest entries of rows may differ from 1
 _DAMPING = 1e-2  # of the relative residual
-_FAR = 300  # times the size of the start
+FAR = 300  # times the size of the start
 _GAP = 0.4  # a power of eps: the share of the cost that a far point may be off by
 
 
@@ -83,7 +83,7 @@ class Model(NamedTuple):
         gap = (lengths + norm(G)) @ jnp.abs(w - self.projection(w - G)[0])
         cost = jnp.abs(w) @ jnp.abs(G - slope) + jnp.abs(w @ slope)
         is_sound = gap + eps * lengths @ self.terms(w) <= eps**_GAP * cost
-        return (_tree.largest(w) > _FAR * size) & ~is_sound
+        return (_tree.largest(w) > FAR * size) & ~is_sound
 
     def unscaled(self, w: Array) -> Array:
         """Exactly on the bounds that it has reached."""
@@ -128,13 +128,5 @@ class Model(NamedTuple):
             backward = lambda u: moves(layout.transposed_times(self.matrix, u)) + held(u)
             entries = layout.entries(forward, backward, moves.unit.dtype)
             return lambda b: layout.solve(entries, b)
-        same, unit = self.form.together(moves.algebra.in_cone), moves.unit
-        head = (~moves.algebra.is_tail).astype(unit.dtype)
-
-        def whole(values: Values) -> Array:
-            mean, half, rest = (values[0] + values[1]) / 2, (values[0] - values[1]) / 2, values[2]
-            on_head, on_unit = mean * head + half * unit, half * head + (mean - rest) * unit
-            block = on_head[:, None] * head[None] + on_unit[:, None] * unit[None]
-            return jnp.where(same, block, 0) + jnp.diag(rest * (1 - head))
-
-        return DenseFactors.of(self.matrix @ whole(moves.values) + whole(holds)).__call__
+        dense = self.form.dense
+        return DenseFactors.of(self.matrix @ dense(moves) + dense(held)).__call__

@@ -1,9 +1,9 @@
 """Which step comes next on cones.
 
-An attempt begins with semismooth Newton steps, which are enough for a warm start. If they fail it
-follows the path, and tries them again each time that the residual has fallen well. Its points are
-projections, so they are exactly at an apex or on a bound. When the path is spent, `Accelerated`
-takes a stretch of steps, twice as long each time, before the next attempt.
+After the `opening`, an attempt begins with semismooth Newton steps, which are enough for a warm
+start. If they fail it follows the path, and tries them again each time that the residual has fallen
+well. Its points are projections, so they are exactly at an apex or on a bound. When the path is
+spent, `Accelerated` takes a stretch of steps, twice as long each time, before the next attempt.
 """
 
 from typing import Any

@@ -12,12 +12,13 @@ from graal_jax._pytrees import _tree
 from graal_jax._pytrees._inputs import full_precision
 from graal_jax._pytrees._node import PyTree, static
 from graal_jax._solvers.accelerated import Accelerated
-from graal_jax._solvers.base import VI, Solver, Step, has_broken_down
+from graal_jax._solvers.base import VI, Opened, Solver, Step, has_broken_down
 from graal_jax._solvers.interior import curvature
 from graal_jax._solvers.interior.conic import certificate, path, schedule
 from graal_jax._solvers.interior.conic.form import ConeForm
 from graal_jax._solvers.interior.conic.jordan import Spectral
 from graal_jax._solvers.interior.conic.model import Model, balanced, equilibrated
+from graal_jax._solvers.interior.conic.opening import Opening
 from graal_jax._solvers.interior.conic.state import (
     FIRST,
     FIRST_ORDER,
@@ -106,7 +107,10 @@ class Conic(Solver):
                 return state
             return _tree.when(is_first_order, functools.partial(_first_order, form), state)
 
-        return state._replace(num_evals=state.num_evals + spent), step
+        state = state._replace(num_evals=state.num_evals + spent)
+        if constants is None or vi.layout is not None:
+            return state, step
+        return state, Opened(step, Opening(*constants))
 
     def _resumed(self, vi: VI, state: ConicState) -> ConicState:
         """On new data the path is worthless, but its best point is a warm start."""
