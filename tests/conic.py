@@ -131,7 +131,7 @@ def error(p, x, best, units):
 
 
 @functools.cache
-def _compiled(max_steps):
+def compiled(max_steps):
     def one(p):
         sol = solve(p, max_steps=max_steps)
         return sol.value, sol.status, sol.num_steps
@@ -142,7 +142,7 @@ def _compiled(max_steps):
 def verdicts(count, dtype, seed=0, max_steps=300):
     """For each program its kind, our steps, and "right", "undecided", "unjudged" or "wrong"."""
     programs, kinds, planted = drawn(count, seed)
-    found = jax.device_get(_compiled(max_steps)(Program(*(x.astype(dtype) for x in programs))))
+    found = jax.device_get(compiled(max_steps)(Program(*(x.astype(dtype) for x in programs))))
     most = 1e-6 if dtype == "f8" else 2e-3
     for i, (x, status, steps) in enumerate(zip(*found, strict=True)):
         p, best, kind = Program(*(x[i] for x in programs)), planted[i], kinds[i]

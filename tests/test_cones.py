@@ -163,6 +163,18 @@ def test_newtons_opening_ends_a_batch_on_the_edge_at_the_apex_and_inside():
     assert sol.converged.all() and not sol.state.course.first.any()  # no attempt has begun
 
 
+@pytest.mark.status
+def test_in_float32_neither_a_weak_curvature_nor_the_unit_of_a_cone_matters():
+    programs, kinds, planted = conic.drawn(280)
+    regular = [i for i, kind in enumerate(kinds) if kind == "regular"]
+    p, x = conic.Program(*(a[regular] for a in programs)), np.stack([planted[i] for i in regular])
+    weak = p._replace(P=1e-4 * p.P, q=p.q + (1 - 1e-4) * np.einsum("bij,bj->bi", p.P, x))
+    others = p._replace(G=1e10 * p.G, h=1e10 * p.h), p._replace(P=1e-12 * p.P, q=1e-12 * p.q)
+    for changed in (weak, *others):
+        value, status, _ = conic.compiled(300)(conic.Program(*(a.astype("f4") for a in changed)))
+        assert (status == gj.Status.CONVERGED).all() and np.abs(np.array(value) - x).max() < 1e-2
+
+
 def test_the_opening_can_be_split_at_any_step_and_fills_a_history():
     run = jax.jit(lambda steps, state: nearest_in_a_cone(target, max_steps=steps, state=state))
     target = np.array([0.5, 3, -4])

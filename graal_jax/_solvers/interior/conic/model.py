@@ -29,7 +29,7 @@ def equilibrated(form: ConeForm, matrix: Array, needed: Array, old: Array) -> Ar
 
 
 def balanced(model: "Model", at_zero: Array) -> Array:
-    """The scale of a linear program, whose matrix leaves the unit of its cost open."""
+    """The matrix leaves the unit of the cost open, by as much as its curvature is below the rest."""
     form, layout = model.form, model.form.layout
     sizes = jnp.abs(at_zero * model.scale)
 
@@ -42,7 +42,8 @@ def balanced(model: "Model", at_zero: Array) -> Array:
     limits, costs = typical(~is_primal & (sizes < MOST_ALONE)), typical(is_primal)
     ratio = limits / costs  # NaN if either has none
     bends = jnp.where(layout.of_rows(is_primal) & layout.of_columns(is_primal), model.matrix, 0)
-    factor = jnp.sqrt(jnp.where((ratio > 0) & ~jnp.any(bends != 0), ratio, 1))
+    bend = jnp.minimum(jnp.max(layout.peaks(jnp.abs(bends), 1)), 1)
+    factor = jnp.sqrt(jnp.where(ratio > 0, jnp.clip(ratio, bend, 1 / bend), 1))
     return model.scale * jnp.where(form.is_primal, factor, 1 / factor)
 
 

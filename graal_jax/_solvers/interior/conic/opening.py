@@ -100,7 +100,7 @@ class Opening(Elimination):
         form, is_step = self.whole.form, self._is_near(trial) & may_step
         others, v, solve = self._refined(trial.v)
         new, misses = self._sample(others, v)
-        is_good, passes = self._verdict(state.course.w, new, v, misses, solve)
+        is_good, passes = self._verdict(state.course.w, new, misses, solve)
         passes &= is_step
         state = state._replace(
             course=self._stored(state.course, trial, may_step),
@@ -139,12 +139,13 @@ class Opening(Elimination):
         return others - first - self.response[:, :-1] @ move, v, lambda b: self.solve(reduced, b)
 
     def _verdict(
-        self, start: Array, new: Sample, v: Array, misses: Array, solve: Callable[[Array], Array]
+        self, start: Array, new: Sample, misses: Array, solve: Callable[[Array], Array]
     ) -> tuple[Array, Array]:
         """Whether it is a point to go on from, and whether it is a well determined solution."""
         whole, (w, G) = self.whole, self.whole.scaled(new)
         terms = whole.terms(w) + jnp.abs(G - whole.times(w))
-        terms = terms.at[self.kept].add(jnp.abs(v) / self.unit)
+        if self.is_reduced:  # at an apex a row may have no terms, so its multiplier lends it a size
+            terms = terms.at[self.kept].add(jnp.abs(w[self.kept]) * jnp.minimum(self.unit**-2, 1))
         passes = termination.is_negligible(misses, whole.form.algebra.sum(terms))
         passes &= termination.is_well_determined(solve, jnp.abs(whole.matrix), terms, misses)
         # A matrix that is singular but for rounding leads far out, and the path would not return.
