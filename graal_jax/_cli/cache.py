@@ -91,11 +91,11 @@ def _replace_damaged(folder: Path) -> None:
     warnings.filterwarnings("ignore", "Error writing persistent compilation")
 
 
-def enable() -> None:
-    """Unless the user has set JAX's cache up, or off. Without a safe folder there is none."""
+def open_folder() -> Path | None:
+    """None if the user has set JAX's cache up, or off, or if there is no safe folder."""
     settings = jax.config.values
     if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
-        return
+        return None
     with contextlib.suppress(OSError, RuntimeError):  # the second is for no home folder
         folder = (_home() / "graal-jax" / _processor()).resolve()
         # With `parents=True` the umask would decide who may write to the folders above.
@@ -104,7 +104,14 @@ def enable() -> None:
                 path.mkdir(0o700, exist_ok=True)
         if hasattr(os, "getuid") and _is_private(folder) and os.access(folder, os.W_OK):
             _trim(folder)
-            _replace_damaged(folder)
-            in_use.append(folder)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+            return folder
+    return None
+
+
+def enable() -> None:
+    """For all that this process compiles."""
+    if (folder := open_folder()) is not None:
+        _replace_damaged(folder)
+        in_use.append(folder)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -11,6 +11,9 @@ import graal_jax as gj
 from graal_jax._cli import ampl, balls, cache, experiments, logistic, models, traffic
 from graal_jax._cli.options import Failure, Parser
 
+_COMMANDS = {"solve": models, "balls": balls, "logistic": logistic, "traffic": traffic}
+_COMMANDS |= {"experiment": experiments}
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
@@ -18,9 +21,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser(prog="graal-jax", description=gj.__doc__, epilog=text)
     parser.add_argument("-v", "--version", action="version", version=f"graal-jax {gj.__version__}")
     commands = parser.add_subparsers(required=True, dest="command", metavar="COMMAND")
-    for command in (models, balls, logistic, traffic, experiments):
+    for command in _COMMANDS.values():
         command.register(commands)
-    options = None if "-AMPL" in argv else parser.parse_args(argv)
+    options = None if ampl.is_asked_for(argv, _COMMANDS) else parser.parse_args(argv)
     try:
         with jax.enable_x64(True), warnings.catch_warnings():
             warnings.simplefilter("ignore", gj.ConvergenceWarning)  # the commands report it
@@ -36,7 +39,7 @@ def run() -> None:
     # Python's own handler would wait for a compiled loop to end.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     # A model is solved on the CPU, so there is no need to wait for a GPU, or to take its memory.
-    is_model = "-AMPL" in sys.argv or sys.argv[1:2] == ["solve"]
+    is_model = sys.argv[1:2] == ["solve"] or ampl.is_asked_for(sys.argv[1:], _COMMANDS)
     if is_model and not jax.config.values["jax_platforms"]:
         jax.config.update("jax_platforms", "cpu")
     cache.enable()

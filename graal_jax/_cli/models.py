@@ -1,12 +1,15 @@
 """`graal-jax solve`: a model in a .nl file."""
 
 import csv
+import functools
 import io
 import math
+import os
 import sys
 import time
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,15 +18,20 @@ import numpy as np
 import graal_jax as gj
 from graal_jax._cli import options, output, programs
 from graal_jax.problems._nl import reader, solving
+from graal_jax.problems._nl.restoration import residual
+from graal_jax.problems._nl.run import Run
 
 _WORST = 5  # rows that a failure names
+_SLIGHT = 1e-6  # of the worst row, or of 1: a miss that is not worth naming
 _PAUSE = 0.5  # seconds between lines of progress
+Show = Callable[[str], Any]  # of a line
+to_the_terminal = functools.partial(print, flush=True)
 
 
 class Outcome(NamedTuple):
     prepared: solving.Prepared
     sol: gj.Solution  # its value has the multipliers too
-    is_late: bool
+    run: Run
 
 
 def register(commands: Any) -> None:
@@ -43,13 +51,13 @@ def run(given: Namespace) -> None:
     if given.output:
         output.check_writable(given.output)
         inputs = (given.model, *map(given.model.with_suffix, (".col", ".row")))
-        if given.output.resolve() in [path.resolve() for path in inputs]:
+        if given.output.resolve() in [Path(os.path.realpath(path)) for path in inputs]:
             raise options.Failure(f"cannot write {given.output}: this command reads it")
     try:
         prepared = solving.Prepared(read(given.model))
     except ValueError as error:
         raise options.Failure(str(error)) from None
-    outcome = solve(prepared, given.tol, given.max_steps, given.time_limit)
+    outcome = solve(prepared, given.tol, given.max_steps, given.time_limit, to_the_terminal)
     print(*report(outcome), sep="\n")
     if not outcome.sol.converged:
         raise options.Failure(verdict(outcome) + " No file was written." * bool(given.output))
@@ -67,36 +75,36 @@ def read(path: Path) -> reader.Model:
 
 
 def solve(
-    prepared: solving.Prepared, tol: Any, max_steps: int, seconds: float, shows: bool = True
+    prepared: solving.Prepared, tol: Any, max_steps: int, seconds: float, show: Show | None
 ) -> Outcome:
     model, last = prepared.model, -math.inf
 
-    def show(steps: int, residual: float) -> None:
+    def on_step(steps: int, worst: float) -> None:
         nonlocal last
-        if steps & (steps - 1) == 0 or time.monotonic() > last + _PAUSE:
-            print(f"step {steps:<6}residual {residual:.3e}", flush=True)
+        if show and (steps & (steps - 1) == 0 or time.monotonic() > last + _PAUSE):
+            show(f"step {steps:<6}residual {worst:.3e}")
             last = time.monotonic()
 
-    if shows:
+    if show:
         kind = "an objective" if prepared.is_program else f"{len(model.partners)} complementary"
-        print(
-            f"model      {len(model.names)} variables, {len(model.rows)} rows, {kind}", flush=True
-        )
-    run = solving.Run(prepared.padded, seconds, show if shows else None)
+        show(f"model      {len(model.names)} variables, {len(model.rows)} rows, {kind}")
+    run = Run(prepared.padded, seconds, on_step)
     sol = prepared.solve(run, prepared.start, programs.run, tol=tol, max_steps=max_steps)
-    return Outcome(prepared, sol, run.is_late)
+    return Outcome(prepared, sol, run)
 
 
 def verdict(outcome: Outcome) -> str:
     """One sentence or two, in a modeller's terms."""
-    _, sol, is_late = outcome
+    _, sol, run = outcome
     where, status = f"after {sol.num_steps} steps", gj.Status(int(sol.status))
     if status == gj.Status.CONVERGED:
         return sol.message if sol._is_no_minimum else f"Solved {where}.{sol._advice.if_converged}"
+    if run.is_infeasible:
+        return f"Stopped {where}: {sol._advice.if_stalled}"
     if status == gj.Status.NO_SOLUTION:
         return sol.message
     if status == gj.Status.MAX_STEPS:
-        return f"Reached the limit on {'time' if is_late else 'steps'} {where}."
+        return f"Reached the limit on {'time' if run.is_late else 'steps'} {where}."
     if status == gj.Status.NONFINITE and sol.num_steps == 0:
         return "Some rows cannot be evaluated at the start. Give their variables other starts."
     return f"Found no solution {where}. Check the worst rows, or try another start."
@@ -106,15 +114,15 @@ def report(outcome: Outcome) -> list[str]:
     prepared, sol, _ = outcome
     z, unknowns = sol.value, prepared.unknowns
     Fz = prepared.F(z)
-    misses = np.nan_to_num(solving.residual(z, Fz, prepared.lower, prepared.upper), nan=np.inf)
+    misses = np.nan_to_num(residual(z, Fz, prepared.lower, prepared.upper), nan=np.inf)
     lines = [f"objective  {prepared.objective(z):.13g}"] if prepared.is_program else []
     lines.append(f"residual   {misses.max():.3e} in the worst row")
     if sol.converged:
         return [*lines, f"converged  {verdict(outcome)}"]
     for i in np.argsort(-misses, kind="stable")[:_WORST]:
         x, value = unknowns[i], f"{unknowns[i].label} = {Fz[i]:.6g}"
-        partner = "" if x.is_equation else f", where {x.name} = {z[i]:.6g}"
-        lines += [f"worst      {value}{partner}"] * bool(misses[i] > 0)
+        partner = "" if x.is_equation or x.is_further else f", where {x.name} = {z[i]:.6g}"
+        lines += [f"worst      {value}{partner}"] * bool(misses[i] > _SLIGHT * min(misses.max(), 1))
     at_start = prepared.F(np.clip(prepared.start, prepared.lower, prepared.upper))
     broken = np.flatnonzero(~np.isfinite(at_start))
     for i in broken[: 4 * _WORST]:

@@ -21,15 +21,14 @@ from graal_jax._host import calls
 from graal_jax.problems._nl import program
 
 _DIGEST = hashlib.sha256().digest_size
+_loaded: dict[Any, Any] = {}  # for each kind of job
 
 
-def _name(job: program.Job) -> str:
+def _name(kind: Any) -> str:
     """From all that decides what the program is."""
     sources = [path.read_bytes() for path in sorted(Path(gj.__file__).parent.rglob("*.py"))]
-    leaves, structure = jax.tree.flatten(job)
     settings = sorted(x for x in os.environ.items() if x[0].startswith(("JAX_", "XLA_")))
-    shapes = [(type(x), np.shape(x)) for x in leaves]
-    facts = jax.__version__, jaxlib.__version__, settings, structure, shapes
+    facts = jax.__version__, jaxlib.__version__, settings, kind
     return f"model-{hashlib.sha256(b''.join(sources) + repr(facts).encode()).hexdigest()}-cache"
 
 
@@ -40,19 +39,30 @@ def _load(path: Path) -> Any:
     # JAX finds LAPACK only when it first lowers a call of it.
     jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
     path.touch()
-    return serialize_executable.deserialize_and_load(*pickle.loads(stored[_DIGEST:]))
+    code, inputs, outputs = pickle.loads(stored[_DIGEST:])
+    load, device = serialize_executable.deserialize_and_load, jax.local_devices()[:1]
+    return load(code, inputs, outputs, execution_devices=device)
+
+
+def _found(job: program.Job, kind: Any) -> Any:
+    is_storable = jax.default_backend() == "cpu" and calls.is_direct()
+    if not is_storable or not (folder := cache.in_use[-1] if cache.in_use else cache.open_folder()):
+        return program.run
+    path = folder / _name(kind)
+    with contextlib.suppress(Exception):  # whatever is wrong with it, compiling mends that
+        return _load(path)
+    if cache.in_use:
+        jax.config.update("jax_enable_compilation_cache", False)  # it would keep a second copy
+    compiled = program.run.lower(job).compile()
+    with contextlib.suppress(OSError, ValueError):
+        stored = pickle.dumps(serialize_executable.serialize(compiled))
+        output.write(path, hashlib.sha256(stored).digest() + stored)
+    return compiled
 
 
 def run(job: program.Job) -> gj.Solution:
-    if not cache.in_use or jax.default_backend() != "cpu" or not calls.is_direct():
-        return program.run(job)
-    path, compiled = cache.in_use[-1] / _name(job), None
-    with contextlib.suppress(Exception):  # whatever is wrong with it, compiling mends that
-        compiled = _load(path)
-    if compiled is None:
-        jax.config.update("jax_enable_compilation_cache", False)  # it would keep a second copy
-        compiled = program.run.lower(job).compile()
-        with contextlib.suppress(OSError, ValueError):
-            stored = pickle.dumps(serialize_executable.serialize(compiled))
-            output.write(path, hashlib.sha256(stored).digest() + stored)
-    return compiled(job)
+    leaves, structure = jax.tree.flatten(job)
+    kind = structure, tuple((type(x), np.shape(x)) for x in leaves)
+    if kind not in _loaded:
+        _loaded[kind] = _found(job, kind)
+    return _loaded[kind](job)

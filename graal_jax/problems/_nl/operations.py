@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 
 def _flat(*unused: Any) -> float:
@@ -29,6 +30,10 @@ def _inverse(x: Any) -> Any:
     return np.where(x < 0, np.nan, 1 / abs(x))
 
 
+def _signed_power(a: Any, b: Any) -> Any:
+    return np.copysign(abs(a) ** b, a)
+
+
 def choose(condition: Any, a: Any, b: Any) -> Any:
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, a, b))
 
@@ -36,6 +41,7 @@ def choose(condition: Any, a: Any, b: Any) -> Any:
 _SMOOTH: dict[Any, Callable[..., Any]] = {
     _inverse: lambda y, x: -y * y,
     np.absolute: lambda y, x: 1 - 2 * np.less(x, 0),
+    expit: lambda y, x: y * expit(-x),
     np.tanh: lambda y, x: 1 - y * y,
     np.tan: lambda y, x: 1 + y * y,
     np.sqrt: lambda y, x: 0.5 / y,
@@ -62,6 +68,10 @@ SLOPES: dict[Any, tuple[Callable[..., Any], ...]] = {
     np.divide: (lambda y, a, b: 1 / b, lambda y, a, b: -y / b),
     np.fmod: (lambda y, a, b: 1.0, lambda y, a, b: -np.trunc(a / b)),
     np.power: (lambda y, a, b: b * a ** (b - 1), lambda y, a, b: times(y, np.log(a))),
+    _signed_power: (
+        lambda y, a, b: b * abs(a) ** (b - 1),
+        lambda y, a, b: times(y, np.log(abs(a))),
+    ),
     np.arctan2: (lambda y, a, b: b / (a * a + b * b), lambda y, a, b: -a / (a * a + b * b)),
     np.minimum: (lambda y, a, b: np.less_equal(a, b), lambda y, a, b: np.greater(a, b)),
     np.maximum: (lambda y, a, b: np.greater_equal(a, b), lambda y, a, b: np.less(a, b)),
@@ -76,5 +86,6 @@ FIXED: dict[int, Any] = {
     **{35: choose, 72: choose, 37: np.tanh, 38: np.tan, 39: np.sqrt, 40: np.sinh, 41: np.sin},
     **{42: np.log10, 43: np.log, 44: np.exp, 45: np.cosh, 46: np.cos, 47: np.arctanh},
     **{48: np.arctan2, 49: np.arctan, 50: np.arcsinh, 51: np.arcsin, 52: np.arccosh, 53: np.arccos},
+    **{79: expit, 80: _signed_power},
 }
 LISTS: dict[int, Any] = {11: np.minimum, 12: np.maximum, 70: np.logical_and, 71: np.logical_or}

@@ -23,13 +23,13 @@ def _rounded_up(count: int, size: int) -> int:
 
 
 class Padded:
-    """The added unknowns are fixed at zero."""
+    """The added unknowns are fixed at zero. The `least` size is `DENSE` over a power of 4."""
 
-    def __init__(self, graph: Graph, unknowns: list[Unknown], cost: Value) -> None:
+    def __init__(self, graph: Graph, unknowns: list[Unknown], cost: Value, least: int) -> None:
         self.unknowns, self.count = unknowns, len(unknowns)
         self.tape = Tape(graph, [x.row for x in unknowns], [x.node for x in unknowns])
         self._cost = Tape(graph, [cost], [x.node for x in unknowns])
-        self.size = _rounded_up(self.count, DENSE)
+        self.size = _rounded_up(self.count, least)
         self.lower, self.upper = map(self.pad, np.array([x.bounds for x in unknowns], float).T)
         self.order, self.signs = self._arrangement()
         rows, columns = self.tape.pattern
@@ -53,10 +53,12 @@ class Padded:
         move = shares * np.minimum(1e-3 * np.maximum(abs(start), 1e-3), (upper - lower) / 2)
         entries = self.tape.jacobian(np.where(start + move < upper, start + move, start - move))
         entries = np.nan_to_num(entries, posinf=1, neginf=-1)
-        matrix = csr_array((entries, self.tape.pattern), (self.count, self.count))
+        matrix = pairing.Matrix(
+            self.count, *(x[entries != 0] for x in (*self.tape.pattern, entries))
+        )
         is_equation = np.array([x.is_equation for x in self.unknowns])
         order = pairing.order(matrix, is_equation)
-        return order, pairing.signs(matrix[order], is_equation)
+        return order, pairing.signs(matrix.with_rows(order), is_equation)
 
     def _hold_sparse(self, rows: np.ndarray, columns: np.ndarray) -> None:
         pattern = csr_array((np.ones(len(rows), bool), (rows, columns)), (self.size, self.size))
@@ -75,6 +77,8 @@ class Padded:
         x, (rows, columns) = np.clip(x, lower, upper), self.tape.pattern
         broken = lambda x: ~np.isfinite(self.tape(x))
         trouble = lambda x: (broken(x).sum(), np.isnan(self.tape(x)).sum())
+        if not broken(x).any():
+            return self.pad(x)
         rng = np.random.default_rng(0)
         for nudge in _NUDGES:
             if not (before := broken(x)).any():

@@ -19,7 +19,8 @@ from graal_jax._solvers.auto import Auto
 from graal_jax._solvers.interior import InteriorPoint
 from graal_jax._tracing import _compile
 from graal_jax.problems._nl import program, reader
-from graal_jax.problems._nl.solving import MAX_STEPS, Prepared, Run
+from graal_jax.problems._nl.run import Run
+from graal_jax.problems._nl.solving import MAX_STEPS, Prepared
 from graal_jax.problems._problem import Problem
 from graal_jax.prox import box
 
@@ -29,14 +30,15 @@ _SHARED = {"tol", "rtol", "max_steps", "state", "history", "progress"}
 def from_nl(path: str | os.PathLike[str]) -> Problem:
     """The model in an AMPL .nl file, as Pyomo, AMPL and JuMP write it.
 
-    It is a square system of equations and complementarity conditions, or else a program with an
+    It is a system of equations and complementarity conditions, or else a program with an
     objective, for which it finds a local optimum. After `.solve()`, `sol.value` has the file's
     variables in the file's order. For a program, `sol.multipliers` has the duals of its
     inequalities and of its equations, signed as AMPL signs them.
 
     `.solve()` uses `InteriorPoint` in float64, for 5,000 steps at most, and models of a similar
     size share one compiled program. `operator`, `z0` and `prox` are over the file's variables and
-    then any multipliers. The operator runs on the host, also under `jit`, `vmap` and `jacfwd`.
+    then any multipliers, with one for each row that has no variable of its own. The operator runs
+    on the host, also under `jit`, `vmap` and `jacfwd`.
 
     Raises:
         ValueError: With the line of a damaged file, or the row or variable that cannot be solved.
@@ -127,6 +129,9 @@ class _FromFile(Problem):
         prepared = self.prepared
         start = calls.ask(prepared, "narrowed", prepared.padded.size, jax.lax.stop_gradient(z0))
         sol = prepared.with_verdict(program.run(prepared.job(prepared.unwatched, start, **limits)))
+        if prepared.has_further:
+            misses = calls.ask(prepared, "misses", prepared.num_rows, sol.value)
+            sol = prepared.with_further_rows(sol, misses, limits)
         widened = lambda z: calls.ask(prepared, "widened", z0.size, z)
         return sol._replace(value=widened(sol.value), best=widened(sol.best))
 

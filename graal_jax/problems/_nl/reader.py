@@ -39,7 +39,11 @@ class Model(NamedTuple):
 
 
 def read(path: Path) -> Model:
-    raw = _text.read_bytes(path, MOST_BYTES)
+    return parsed(_text.read_bytes(path, MOST_BYTES), path)
+
+
+def parsed(raw: bytes, path: Path, names: tuple[list[str], list[str]] | None = None) -> Model:
+    """`names` has those of the variables and of the rows. Otherwise they lie beside `path`."""
     if raw.startswith(b"b"):
         *lines, rest = raw.split(b"\n", 10)
         text = b"\n".join(lines).decode("latin-1")
@@ -49,7 +53,7 @@ def read(path: Path) -> Model:
     first, counts = _header(head)
     if first[0] == "b":
         source = Binary(path, raw, len(raw) - len(rest), counts[4][2] == _BIG_ENDIAN)
-    model = _Reader(source, counts).model(first[1:].split())
+    model = _Reader(source, counts, names).model(first[1:].split())
     if first[0] == "g" and text[-1].isdigit() and "#" not in text.rpartition("\n")[2]:
         cause = "has no line ending. If the file was cut there, its last number is wrong"
         warnings.warn(f"{path}, {source.where}, {cause}.", stacklevel=2)
@@ -79,13 +83,16 @@ def _names(path: Path, count: int, letter: str) -> list[str]:
 
 
 class _Reader:
-    def __init__(self, source: Source, counts: list[list[int]]) -> None:
+    def __init__(self, source: Source, counts: list[list[int]], names: Any) -> None:
         self.source, self.counts, self.graph = source, counts, Graph()
         self.n, self.m, self.num_objectives = counts[0][:3]
         if max(counts[0][:3]) > source.size:
             source.fail("the header counts more than the file can hold. It may have been cut")
-        self.names = _names(source.path.with_suffix(".col"), self.n, "v")
-        self.row_names = _names(source.path.with_suffix(".row"), self.m, "c")
+        found: tuple[list[str], list[str]] = names or (
+            _names(source.path.with_suffix(".col"), self.n, "v"),
+            _names(source.path.with_suffix(".row"), self.m, "c"),
+        )
+        self.names, self.row_names = found
         self.variables: dict[int, Value] = {i: self.graph.variable() for i in range(self.n)}
         self.found: dict[tuple[str, int], Any] = {}  # by the key and number of a segment
         self.partners: dict[int, int] = {}
@@ -158,8 +165,8 @@ class _Reader:
         elif key in "br":
             source.fields("")
             self._keep(key, 0, [self._bounds(key, i) for i in range(n if key == "b" else m)])
-        elif key == "k":
-            self._keep(key, 0, [source.fields("i") for _ in range(*source.fields("i"))])
+        elif key in "kK":
+            self._keep("k", 0, [source.fields("i") for _ in range(*source.fields("i"))])
         elif key == "S":
             self._suffix(*source.fields("iis"))
         elif key == "F":

@@ -1,10 +1,7 @@
 """Solve a model, and put the result back into the file's terms."""
 
 import functools
-import math
 import os
-import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,22 +10,19 @@ import numpy as np
 from graal_jax._host.calls import Servant
 from graal_jax._solve.solution import Multipliers, Solution, Status
 from graal_jax._solvers.interior import recovery, working
-from graal_jax.problems._nl import program, system
-from graal_jax.problems._nl.padded import Padded
+from graal_jax.problems._nl import diagnosis, program, system
+from graal_jax.problems._nl.padded import DENSE, Padded
 from graal_jax.problems._nl.reader import Model
+from graal_jax.problems._nl.restoration import Restoration, residual
+from graal_jax.problems._nl.run import Run, for_each
 from graal_jax.problems._nl.tape import Tape
 
 MAX_STEPS = 5000
 _LOCAL = " The point is a local optimum. It is the best of all if the model is convex."
 _WORSE = " The point is only a local optimum. The start was feasible and better."
 _STATIONARY = " The point is only stationary. It is optimal if the model is convex."
-Report = Callable[[int, float], None]  # of the steps so far, and the largest residual
-_MOST_NAMES = 5
-
-
-def for_each(fn: Callable[[np.ndarray], Any], x: np.ndarray) -> np.ndarray:
-    """Over the leading axes."""
-    return fn(x) if x.ndim == 1 else np.apply_along_axis(fn, -1, x)
+NOT_ISOLATED = " The solution is not isolated. These variables can move together: "
+_MOST_FREE = 12  # variables that are named
 
 
 def _host_device() -> Any:
@@ -39,28 +33,32 @@ def _host_device() -> Any:
         return None
 
 
-def residual(z: np.ndarray, Fz: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    return abs(np.clip(Fz, z - upper, z - lower))
+def _ended(sol: Solution, status: Status) -> Solution:
+    converged = np.asarray(status is Status.CONVERGED)
+    return sol._replace(status=np.asarray(status, np.int32), converged=converged)
 
 
 class Prepared(Servant):
     """What is found once for a model. Its points are the file's variables and any multipliers."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, least_size: int = DENSE) -> None:
         super().__init__(os.urandom(32))
         self.model, self.is_program = model, system.is_program(model)
         self.unknowns = system.unknowns(model)
         self.lower, self.upper = np.array([x.bounds for x in self.unknowns], float).T
         self.start = np.array([x.start for x in self.unknowns])
         kept, values = system.without_auxiliaries(model.graph, self.unknowns)
+        self.has_further, self.num_rows = any(x.is_further for x in kept), len(kept)
         nodes = [x.node for x in kept]
-        self._kept = np.isin([x.node for x in self.unknowns], nodes)
+        self._kept = np.searchsorted([x.node for x in self.unknowns], nodes)
         cost = model.graph.sum([model.objective], [model.sense]) if self.is_program else 0.0
         self._whole = Tape(model.graph, values, nodes)
         try:
-            self.padded = Padded(model.graph, kept, cost)
+            self.padded = Padded(model.graph, system.squared(model.graph, kept), cost, least_size)
         except ValueError as error:
             raise ValueError(f"{model.path} cannot be solved: {error}") from None
+        tape = Tape(model.graph, [x.row for x in kept], nodes) if self.has_further else None
+        self._rows = Restoration(kept, tape or self.padded.tape)
         in_hessian = np.maximum(*self.padded.tape.pattern) < len(model.names)
         self.is_linear = self.is_program and not in_hessian.any()
         self.unwatched = Run(self.padded)  # for traced solves, whose programs keep this object
@@ -81,10 +79,31 @@ class Prepared(Servant):
 
     def narrowed(self, z: np.ndarray) -> np.ndarray:
         """A start for the padded system."""
-        return for_each(lambda z: self.padded.start(z[self._kept]), z)
+        return for_each(lambda z: self.padded.start(z[self._kept[: self.padded.count]]), z)
+
+    def _unpadded(self, z: np.ndarray) -> np.ndarray:
+        """A point of the `_rows`."""
+        found, count = np.zeros(len(self._kept)), self.padded.count
+        found[:count] = np.where(self._rows.is_further[:count], 0, z[:count])
+        return found
 
     def widened(self, z: np.ndarray) -> np.ndarray:
-        return for_each(lambda z: self._whole(z[: self.padded.count]), z)
+        return for_each(lambda z: self._whole(self._unpadded(z)), z)
+
+    def misses(self, z: np.ndarray) -> np.ndarray:
+        """Of each row, at a point of the padded system."""
+        return for_each(lambda z: self._rows.misses(self._unpadded(z)), z)
+
+    def is_feasible(self, z: np.ndarray) -> bool:
+        """Whether this is a program whose rows all hold."""
+        misses = residual(0 * z, self.tape(z), self.lower, self.upper)[len(self.model.names) :]
+        return self.is_program and bool((misses <= program.MOST_RESIDUAL).all())
+
+    def bound_duals(self, z: np.ndarray) -> np.ndarray:
+        """For each variable of a program, the objective's gain from a unit more of its bound."""
+        slopes = self.tape(z)
+        is_held = np.where(slopes > 0, z - self.lower, self.upper - z) <= abs(slopes)
+        return np.where(is_held, self.model.sense * slopes + 0.0, 0)[: len(self.model.names)]
 
     def objective(self, z: np.ndarray) -> float:
         return float(self._tape([self.model.objective])(z)[0])
@@ -103,7 +122,7 @@ class Prepared(Servant):
         rows = np.array([x.dual_of for x in self.unknowns[n:]], int)
         return for_each(lambda z: np.bincount(rows, self.model.sense * z[n:], m) + 0.0, z)
 
-    def job(self, run: "Run", start: Any, **limits: Any) -> program.Job:
+    def job(self, run: Run, start: Any, **limits: Any) -> program.Job:
         padded, is_affine = self.padded, self.padded.tape.is_affine
         given = {"tol": None, "rtol": None, "max_steps": MAX_STEPS, "state": None, "history": None}
         count = None if self.is_linear or not self.is_program else np.int32(len(self.model.names))
@@ -112,20 +131,80 @@ class Prepared(Servant):
         return program.Job(run.token, start, padded.lower, padded.upper, padded.layout, **fields)
 
     def solve(
-        self, run: "Run", start: np.ndarray, call: Any = program.run, **limits: Any
+        self, run: Run, start: np.ndarray, call: Any = program.run, **limits: Any
     ) -> Solution:
         """In NumPy's arrays and float64, with the multipliers still in `value` and `best`."""
-        with jax.enable_x64(True), jax.default_device(_host_device()):
-            sol = jax.device_get(call(self.job(run, self.narrowed(start), **limits)))
-        if run.is_late and sol.status not in (Status.CONVERGED, Status.NO_SOLUTION):
-            sol = sol._replace(status=np.asarray(Status.MAX_STEPS, np.int32))
+        start = self.narrowed(start)
+        sol, restored = self._attempt(run, start, call, limits, may_restart=True)
+        if restored is not None:
+            first, left = sol, limits.get("max_steps", MAX_STEPS) - int(sol.num_steps)
+            limits |= {"max_steps": max(left, 0), "state": None}
+            sol = self._attempt(run, restored, call, limits, may_restart=False)[0]
+            sol = sol._replace(
+                num_steps=first.num_steps + sol.num_steps,
+                num_evals=first.num_evals + sol.num_evals,
+                history=first.history,
+            )
         sol = self.with_verdict(sol)
-        if sol.converged and self.is_program:
-            caveat = self.caveat(self.widened(sol.value))
-            sol = sol._replace(_advice=sol._advice._replace(if_converged=caveat))
+        if sol.converged:
+            sol = sol._replace(_advice=sol._advice._replace(if_converged=self._remarks(sol.value)))
         if sol.status == Status.NO_SOLUTION:
             sol = sol._replace(_advice=sol._advice._replace(cause=self._cause(sol.state.ray)))
         return sol._replace(value=self.widened(sol.value), best=self.widened(sol.best))
+
+    def _attempt(
+        self, run: Run, start: np.ndarray, call: Any, limits: dict[str, Any], may_restart: bool
+    ) -> tuple[Solution, np.ndarray | None]:
+        """The outcome, and a start for another if the restoration has found what looks solved."""
+        given = [x for x in (limits.get("tol"), limits.get("rtol")) if x is not None]
+        doctor = diagnosis.Doctor(
+            self._rows, self._unpadded(start), self.is_program, run.is_out_of_time
+        )
+        doctor.accepts, doctor.may_restart = not given, may_restart
+        if not given or any(given):  # a tolerance of zero asks for all the steps
+            run.stops = lambda z, worst: doctor.stops(self._unpadded(z), worst)
+        with jax.enable_x64(True), jax.default_device(_host_device()):
+            sol = jax.tree.map(np.asarray, call(self.job(run, start, **limits)))
+        run.stops, z = None, self._unpadded(sol.value)
+        if sol.converged and self.has_further:
+            sol = self.with_further_rows(sol, self.misses(sol.value), limits)
+        if sol.converged or sol.status == Status.NO_SOLUTION:
+            return sol, None
+        finding = doctor.finding or (doctor.at_the_end(z) if sol.status == Status.STALLED else None)
+        if finding is None:
+            return _ended(sol, Status.MAX_STEPS) if run.is_late else sol, None
+        z = self.padded.pad(finding.z[: self.padded.count])
+        if not (finding.is_accepted or finding.conflict):
+            return sol, z
+        length = np.asarray(np.linalg.norm(self.misses(z)))
+        sol = sol._replace(value=z, best=z, residual=length, _least_residual=length)
+        if finding.is_accepted:
+            return _ended(sol, Status.CONVERGED), None
+        run.is_infeasible = True
+        cause = f"the point is locally infeasible. These rows are in conflict: {finding.conflict}."
+        return _ended(sol, Status.STALLED)._replace(
+            _advice=sol._advice._replace(if_stalled=cause)
+        ), None
+
+    def with_further_rows(self, sol: Solution, misses: Any, limits: dict[str, Any]) -> Solution:
+        """The solver has not seen those as they are, so a point that it passed may miss them."""
+        xp, tol, rtol = misses.__array_namespace__(), limits.get("tol"), limits.get("rtol")
+        length, holds = xp.linalg.norm(misses), xp.max(misses) <= program.MOST_RESIDUAL
+        if tol is not None or rtol is not None:
+            relative = 0.0 if rtol is None else rtol * sol.state.start.residual
+            holds = length <= relative + (0.0 if tol is None else tol)
+        status = xp.where(sol.converged & ~holds, np.int32(Status.STALLED), sol.status)
+        cause = "not every row holds. Check those that have no variable of their own."
+        advice = sol._advice._replace(if_stalled=cause)
+        return sol._replace(
+            converged=sol.converged & holds, status=status, residual=length, _advice=advice
+        )
+
+    def _remarks(self, z: np.ndarray) -> str:
+        text = self.caveat(self.widened(z)) if self.is_program else ""
+        if names := diagnosis.freedom(self._rows, self._unpadded(z), len(self.model.names)):
+            text += NOT_ISOLATED + f"{diagnosis.listed(names, _MOST_FREE)}."
+        return text
 
     def with_verdict(self, sol: Solution) -> Solution:
         """A linear program needs no check of its curvature."""
@@ -150,8 +229,7 @@ class Prepared(Servant):
             text = "within the bounds, these rows cannot all hold:"
             places = places[places >= len(self.model.names)] if self.is_program else places
             names = [padded.unknowns[i].label for i in padded.order[places]]
-        more = [f"{len(names) - _MOST_NAMES} more"] * (len(names) > _MOST_NAMES)
-        return f"{text} {', '.join(names[:_MOST_NAMES] + more)}"
+        return f"{text} {diagnosis.listed(names)}"
 
     def in_the_files_terms(self, sol: Solution, duals: Any) -> Solution:
         n, advice = len(self.model.names), sol._advice
@@ -162,31 +240,3 @@ class Prepared(Servant):
             advice = advice._replace(if_converged=advice.if_converged or caveat)
             sol = sol._replace(multipliers=multipliers, _advice=advice)
         return sol._replace(value=sol.value[:n], best=sol.best[:n])
-
-
-class Run(Servant):
-    """What the program calls in one solve."""
-
-    def __init__(
-        self, padded: Padded, seconds: float = math.inf, report: Report | None = None
-    ) -> None:
-        super().__init__(os.urandom(32))
-        self._padded, self._seconds, self._report = padded, seconds, report
-        self._steps, self._began, self.is_late = 0, 0.0, False
-
-    def F(self, z: np.ndarray) -> np.ndarray:
-        self._began = self._began or time.monotonic()  # so that compiling does not count
-        return for_each(self._padded.F, z)
-
-    def jacobian(self, z: np.ndarray) -> np.ndarray:
-        return for_each(self._padded.jacobian, z)
-
-    def cost(self, z: np.ndarray) -> np.ndarray:
-        return for_each(self._padded.cost, z)
-
-    def goes_on(self, z: np.ndarray, Fz: np.ndarray) -> np.ndarray:
-        self._steps += 1
-        if self._report:
-            self._report(self._steps, residual(z, Fz, self._padded.lower, self._padded.upper).max())
-        self.is_late = time.monotonic() - self._began > self._seconds
-        return np.full((*z.shape[:-1], 1), not self.is_late)

@@ -9,6 +9,7 @@ from graal_jax.problems._nl.graph import Graph, Value
 from graal_jax.problems._nl.reader import Model
 
 _FREE = (-math.inf, math.inf)
+_MOST_WEIGHTS = 100_000  # that `squared` adds. Beyond that, a partner enters only some rows
 
 
 class Crossed(ValueError):
@@ -24,6 +25,7 @@ class Unknown(NamedTuple):
     label: str  # of the row
     is_equation: bool = False  # so that its sign, and this pairing, are arbitrary
     dual_of: int | None = None  # the file's row, if this is its multiplier
+    is_further: bool = False  # it is in no row, and only stands beside one that has no variable
 
 
 def is_program(model: Model) -> bool:
@@ -61,7 +63,7 @@ def _refuse(model: Model, cause: str) -> NoReturn:
 
 
 def _paired(model: Model, found: list[Unknown]) -> list[Unknown]:
-    graph, equations = model.graph, []
+    graph, equations, inequalities = model.graph, [], []
     taken: dict[int, int] = {}
     for i, (row, name) in enumerate(zip(model.rows, model.row_names, strict=True)):
         lower, upper = model.limits[i].tolist()
@@ -72,24 +74,46 @@ def _paired(model: Model, found: list[Unknown]) -> list[Unknown]:
             found[j] = found[j]._replace(row=row, label=name, is_equation=found[j].bounds == _FREE)
         elif lower == upper:
             equations.append((graph.sum([row, lower], [1.0, -1.0], absorbs=True), name))
-        elif (lower, upper) != _FREE:
-            _refuse(model, f"row {name} is an inequality with no variable to complement")
-    left = [x for x in found if x.node not in taken]
-    if len(left) != len(equations):
-        left = [x for x in left if x.bounds[0] < x.bounds[1]]
-    if len(left) != len(equations):
-        spare = [f"variable {x.name}" for x in left[len(equations) :]]
-        spare += [f"row {name}" for _, name in equations[len(left) :]]
+        else:
+            sides = [(x, sign) for x, sign in ((lower, 1.0), (upper, -1.0)) if math.isfinite(x)]
+            inequalities += [(graph.sum([row, x], [sign, -sign]), name) for x, sign in sides]
+    left = [x for x in found if x.node not in taken and x.bounds[0] < x.bounds[1]]
+    if len(left) > len(equations):
         counts = f"{len(equations)} equations for {len(left)} variables that complement no row"
-        _refuse(model, f"it has no objective, and {counts}. The first one over is {spare[0]}")
-    for x, (row, name) in zip(left, equations, strict=True):
+        spare = f"The first one over is variable {left[len(equations)].name}"
+        _refuse(model, f"it has no objective, and {counts}. {spare}")
+    for x, (row, name) in zip(left, equations, strict=False):
         if x.bounds == _FREE:
             found[x.node] = x._replace(row=row, label=name, is_equation=True)
         else:  # paired with this variable, the equation would not have to hold on its bounds
             force = graph.variable()
             found[x.node] = x._replace(row=force)
             found.append(Unknown(force, f"the force on {x.name}", _FREE, 0.0, row, name, True))
+    for further, box in ((equations[len(left) :], _FREE), (inequalities, (0.0, math.inf))):
+        for row, name in further:
+            partner = graph.variable(), f"the partner of {name}", box, 0.0
+            found.append(Unknown(*partner, row, name, box == _FREE, is_further=True))
     return found
+
+
+def squared(graph: Graph, given: list[Unknown]) -> list[Unknown]:
+    """A system that is regular where the given one has an isolated solution.
+
+    Further inequalities, which come last, are left out. Which equation follows from the others may
+    show only at the solution, as by Walras's law. So the partner of a further one enters every row,
+    with a random weight, and is zero if they can all hold.
+    """
+    kept = [x for x in given if x.is_equation or not x.is_further]
+    partners = [i for i, x in enumerate(kept) if x.is_further]
+    if not partners:
+        return kept
+    rng, count = np.random.default_rng(0), min(len(kept), _MOST_WEIGHTS // len(partners))
+    terms: list[list[Value]] = [[x.row] for x in kept]
+    for i in partners:
+        for row in {i, *rng.choice(len(kept), count, replace=False).tolist()}:
+            terms[row].append(kept[i].node)
+    weights = lambda each: [1.0, *rng.uniform(0.5, 1.5, len(each) - 1).tolist()]
+    return [x._replace(row=graph.sum(t, weights(t))) for x, t in zip(kept, terms, strict=True)]
 
 
 def _first_order(model: Model, found: list[Unknown]) -> list[Unknown]:

@@ -29,7 +29,7 @@ def equilibrated(form: ConeForm, matrix: Array, needed: Array, old: Array) -> Ar
 
 
 def balanced(model: "Model", at_zero: Array) -> Array:
-    """The matrix leaves the unit of the cost open, by as much as its curvature is below the rest."""
+    """The matrix leaves the unit of the cost open, as far as its curvature is below the rest."""
     form, layout = model.form, model.form.layout
     sizes = jnp.abs(at_zero * model.scale)
 

@@ -1,0 +1,1 @@
+"""A Pyomo solver that runs in the same process."""

@@ -1,0 +1,159 @@
+"""A Pyomo model, through Pyomo's writer of .nl text and our reader.
+
+Pyomo's own transformation of complementarity conditions changes the model for good. So the rows are
+written from a scratch model that shares their expressions, and are paired after reading.
+"""
+
+import io
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pyomo.environ as pyo
+from pyomo.core.base.component import ActiveComponent
+from pyomo.core.expr.numvalue import as_numeric
+from pyomo.mpec import Complementarity
+from pyomo.network import Port
+from pyomo.repn.plugins.nl_writer import NLWriter
+
+from graal_jax.problems._nl import reader
+
+_KNOWN = {pyo.Block, pyo.Objective, pyo.Constraint, pyo.Suffix, Complementarity, Port}
+_AS_IT_IS = {"linear_presolve": False, "scale_model": False, "skip_trivial_constraints": False}
+
+
+class Written(NamedTuple):
+    """In the order of the `model`. Each is the user's component, or None if we have added it."""
+
+    model: reader.Model
+    variables: list[Any]
+    constraints: list[Any]
+    objective: Any
+
+
+class _Row(NamedTuple):
+    name: str
+    constraint: Any = None
+    partner: Any = None  # the variable that it complements
+    bounds: tuple[float, float] = (-math.inf, math.inf)  # that the condition gives that variable
+
+
+def _refuse_others(block: Any) -> None:
+    """What is active and left out would give the solution of another model."""
+    for kind in block.collect_ctypes(active=True) - _KNOWN:
+        for component in block.component_objects(kind, active=True):
+            if isinstance(component, ActiveComponent) and any(x.active for x in component.values()):
+                raise ValueError(
+                    f"{component.name} is a {kind.__name__}, which graal-jax cannot solve with. "
+                    "Transform or deactivate it"
+                )
+
+
+class _Scratch:
+    def __init__(self) -> None:
+        self.model = pyo.ConcreteModel()
+        self.model.rows, self.model.added = pyo.ConstraintList(), pyo.VarList()
+        self.rows: dict[int, _Row] = {}
+        self.names: dict[int, str] = {}  # of the variables that are added
+        self.partners: dict[int, Any] = {}
+
+    def add(self, relation: Any, row: _Row) -> None:
+        self.rows[id(self.model.rows.add(relation))] = row
+        if row.partner is not None:
+            self.partners[id(row.partner)] = row.partner
+
+    def add_constraints(self, block: Any) -> None:
+        variables = None
+        for x in block.component_data_objects(pyo.Constraint, active=True):
+            if not hasattr(x, "_vid"):
+                self.add(x.expr, _Row(x.name, x))
+                continue
+            # The user has applied `mpec.nl`, which has moved the bounds to the variable.
+            every = x.model().component_data_objects(pyo.Var)
+            variables = variables or {id(v): v for v in every}
+            self._add_pair(x.body, variables[x._vid], _Row(x.name))
+
+    def _is_available(self, x: Any) -> bool:
+        is_variable = hasattr(x, "is_variable_type") and x.is_variable_type()
+        return is_variable and id(x) not in self.partners
+
+    def add_condition(self, condition: Any) -> None:
+        """With the variable that `mpec.nl` would choose, whose own bounds then count too."""
+        name, sides = condition.name, [*map(condition._canonical_expression, condition._args)]
+        if equations := [side for side in sides if len(side) == 2]:
+            return self.add(equations[0], _Row(name))
+        counts = [(lower is not None) + (upper is not None) for lower, _, upper in sides]
+        if sum(counts) != 2:
+            raise ValueError(f"condition {name} must have exactly two finite bounds")
+        prefers_first = self._is_available(sides[0][1]) and not self._is_available(sides[1][1])
+        if counts[0] == 2 or (counts[0] == 1 and prefers_first):
+            sides.reverse()
+        (least, body, most), (lower, partner, upper) = sides
+        if 1 in counts:
+            body = body - least if least is not None else most - body
+            body = body if lower is not None else -body
+        if not self._is_available(partner):
+            value, partner = partner, self.model.added.add()
+            partner.set_value(_start(value))
+            self.names[id(partner)] = f"the second side of {name}"
+            self.add((partner - value, 0), _Row(name))
+        limit = lambda x, otherwise: otherwise if x is None else float(pyo.value(x))
+        bounds = limit(lower, -math.inf), limit(upper, math.inf)
+        self._add_pair(body, partner, _Row(name, bounds=bounds))
+
+    def _add_pair(self, body: Any, partner: Any, row: _Row) -> None:
+        """As in GAMS, fixing a variable drops its row."""
+        if not partner.fixed:
+            self.add((as_numeric(body), 0), row._replace(partner=partner))
+        elif not row.bounds[0] <= pyo.value(partner) <= row.bounds[1]:
+            raise ValueError(f"{partner.name} is fixed outside the bounds that {row.name} gives it")
+
+
+def _start(expression: Any) -> float | None:
+    try:
+        value = pyo.value(expression, exception=False)
+    except (ArithmeticError, ValueError):
+        return None
+    return value if isinstance(value, int | float) and math.isfinite(value) else None
+
+
+def written(block: Any) -> Written:
+    _refuse_others(block)
+    scratch = _Scratch()
+    scratch.add_constraints(block)
+    for condition in block.component_data_objects(Complementarity, active=True):
+        scratch.add_condition(condition)
+    objectives = list(block.component_data_objects(pyo.Objective, active=True))
+    if len(objectives) > 1:
+        both = " and ".join(x.name for x in objectives[:2])
+        raise ValueError(f"the objectives {both} are both active. Deactivate all but one")
+    for objective in objectives:
+        scratch.model.objective = pyo.Objective(expr=objective.expr, sense=objective.sense)
+
+    text, partners = io.StringIO(), list(scratch.partners.values())
+    info = NLWriter().write(scratch.model, text, export_nonlinear_variables=partners, **_AS_IT_IS)
+    if not info.variables:
+        raise ValueError("no variable that is not fixed appears in the model")
+    rows = [scratch.rows[id(x)] for x in info.constraints]
+    names = [scratch.names.get(id(x)) or x.name for x in info.variables]
+    model = reader.parsed(
+        text.getvalue().encode(), Path("the model"), (names, [x.name for x in rows])
+    )
+    _pair(model, rows, {id(x): j for j, x in enumerate(info.variables)})
+    duals = block.component("dual")
+    if isinstance(duals, pyo.Suffix) and duals.active and duals.export_enabled():
+        model.duals[:] = [0 if x.constraint is None else duals.get(x.constraint, 0) for x in rows]
+    variables = [None if id(x) in scratch.names else x for x in info.variables]
+    return Written(model, variables, [x.constraint for x in rows], next(iter(objectives), None))
+
+
+def _pair(model: reader.Model, rows: list[_Row], places: dict[int, int]) -> None:
+    """Each was written as an equation, whose constant has gone into its limits."""
+    for i, row in enumerate(rows):
+        if row.partner is not None:
+            j = model.partners[i] = places[id(row.partner)]
+            terms = [model.rows[i], float(model.limits[i, 0])]
+            model.rows[i] = model.graph.sum(terms, [1.0, -1.0], absorbs=True)
+            model.limits[i] = -math.inf, math.inf
+            lower, upper = model.bounds[j]
+            model.bounds[j] = max(lower, row.bounds[0]), min(upper, row.bounds[1])

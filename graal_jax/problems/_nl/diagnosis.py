@@ -1,0 +1,132 @@
+"""Tell a modeller why the steps have come to rest, and whether a solution is isolated."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from graal_jax.problems._nl import restoration
+from graal_jax.problems._nl.program import MOST_RESIDUAL
+from graal_jax.problems._nl.restoration import Rest, Restoration
+
+# Steps that leave over this share of the least residual. The wait doubles each time that it ends.
+_PATIENCE, _PROGRESS = 100, 0.9
+_OF_ITS_TERMS, _OF_THE_LARGEST = 1e-4, 1e-9  # a miss that says nothing of the row itself
+_NOTABLE = 1e-2  # of the largest miss or move
+_NULL = 1e-4  # of a random move
+_MOVE = 1e-2  # of a variable, by which another solution is sought
+_MOST_NAMES = 5
+
+
+class Finding(NamedTuple):
+    z: np.ndarray
+    conflict: str = ""  # the rows, if z is locally infeasible
+    is_accepted: bool = False  # or else it seems a solution, which the solver has yet to test
+
+
+def listed(names: list[str], most: int = _MOST_NAMES) -> str:
+    return ", ".join(names[:most] + [f"{len(names) - most} more"] * (len(names) > most))
+
+
+def meets_the_limit(rows: Restoration, z: np.ndarray) -> bool:
+    """Neither a row that is small throughout nor one that rounding has drowned passes by that."""
+    misses, terms = rows.misses(z), rows.terms(z)
+    excused = _OF_THE_LARGEST * terms.max() * rows.tape.is_affine
+    is_small = misses <= np.minimum(MOST_RESIDUAL, _OF_ITS_TERMS * terms + excused)
+    is_inside = (rows.lower < z) & (z < rows.upper)
+    return bool(is_small.all() and (np.spacing(terms[is_inside]) <= MOST_RESIDUAL).all())
+
+
+class Doctor:
+    """For one solve, from `start`. Its points are those of the `rows`."""
+
+    def __init__(
+        self, rows: Restoration, start: np.ndarray, is_program: bool, is_late: Callable[[], bool]
+    ) -> None:
+        self.rows, self.start, self.is_program, self.is_late = rows, start, is_program, is_late
+        self.finding: Finding | None = None
+        self.accepts = self.may_restart = (
+            True  # with a tolerance, or for a second time, it does not
+        )
+        self._least, self._idle, self._within, self._patience = math.inf, 0, 0, _PATIENCE
+        self._from_start: Rest | None = None
+
+    def stops(self, z: np.ndarray, residual: float) -> bool:
+        """After each step, with the best point."""
+        self._idle += 1
+        self._within = self._within + 1 if residual <= MOST_RESIDUAL else 0
+        if residual < _PROGRESS * self._least:
+            self._least, self._idle = residual, 0
+        if self.accepts and min(self._idle, self._within) >= _PATIENCE:
+            self._within = 0
+            if meets_the_limit(self.rows, z):
+                self.finding = Finding(z, is_accepted=True)
+        elif self._idle >= self._patience and not self._within:
+            self._patience *= 2
+            self.finding = self._examined(z)
+        return self.finding is not None
+
+    def at_the_end(self, z: np.ndarray) -> Finding | None:
+        """Where the solver has stalled."""
+        if self.accepts and meets_the_limit(self.rows, z):
+            return Finding(z, is_accepted=True)
+        return self._examined(z, is_final=True)
+
+    def _restored(self, z: np.ndarray) -> Rest:
+        rows = self.rows
+        moves = ~rows.is_dual & ~rows.is_further
+        counts = rows.is_dual | (not self.is_program)
+        return rows.run(np.where(moves, z, 0), self.start, counts, moves, self.is_late)
+
+    def _examined(self, z: np.ndarray, is_final: bool = False) -> Finding | None:
+        """A hard model has many local minima of its violation, and the solver may yet leave one.
+
+        So unless this `is_final`, a conflict counts only if the start leads to the same worst row.
+        """
+        if len(z) > restoration.LARGEST:
+            return None
+        rests = [self._restored(z)]
+        if not rests[0].is_solved:
+            self._from_start = self._from_start or self._restored(self.start)
+            rests.append(self._from_start)
+        if rests[-1].is_solved:
+            return Finding(rests[-1].z) if self.may_restart and not self.is_program else None
+        lengths = np.nan_to_num([np.linalg.norm(x.misses) for x in rests], nan=np.inf)
+        best = rests[lengths.argmin()]
+        agree = (
+            all(x.is_minimum for x in rests) and len({abs(x.misses).argmax() for x in rests}) == 1
+        )
+        if not best.is_minimum or not (agree or is_final):
+            return None
+        sizes, misses = abs(best.misses), self.rows.misses(best.z)
+        is_named = sizes >= _NOTABLE * sizes.max()
+        if misses[is_named].max() <= MOST_RESIDUAL:
+            return None
+        order = np.lexsort((-sizes, ~self.rows.is_further))
+        names = dict.fromkeys(self.rows.unknowns[i].label for i in order if is_named[i])
+        return Finding(best.z, listed(list(names)))
+
+
+def freedom(rows: Restoration, z: np.ndarray, num_variables: int) -> list[str]:
+    """The file's variables that can move together from this solution, to another."""
+    if len(z) > restoration.LARGEST:
+        return []
+    is_own = np.array([x.node < num_variables for x in rows.unknowns])
+    direction = np.where(is_own, rows.null_direction(z), 0)
+    if not abs(direction[lead := abs(direction).argmax()]) > _NULL:
+        return []
+    units, moves = np.maximum(abs(z), 1), ~rows.is_further & (np.arange(len(z)) != lead)
+    for sign in (1, -1):
+        step = sign * _MOVE * direction / direction[lead]
+        tried = np.clip(z + units * step, rows.lower, rows.upper)
+        rest = rows.run(tried, tried, np.ones(len(z), bool), moves, lambda: False)
+        moved = np.where(is_own, abs(rest.z - z), 0)
+        if rest.is_solved and moved[lead] > 0:
+            shares = moved / np.maximum(abs(z), _MOVE * units)
+            return [
+                x.name
+                for x, share in zip(rows.unknowns, shares, strict=True)
+                if share > _NULL * _MOVE
+            ]
+    return []
