@@ -4,6 +4,7 @@ The folder has the files, and `index.csv` with the columns name, group and path 
 """
 
 import argparse
+import collections
 import csv
 import os
 import statistics
@@ -59,6 +60,38 @@ def outcomes(folder: Path, write: bool) -> None:
     report.publish("outcomes", f"{report.table(header, rows)}\n\n{report.machine()}", write)
 
 
+def library(folder: Path, write: bool) -> None:
+    """Its index has the columns name, group, peer, peer_outcome and peer_objective."""
+    counts: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
+    for x in csv.DictReader((folder / "index.csv").read_text().splitlines()):
+        sol, found = (
+            gj.problems.from_nl(path := folder / f"{x['name']}.nl").solve(),
+            counts[x["group"]],
+        )
+        print(x["name"], sol.message, file=sys.stderr)
+        found.update(["all", f"peer {x['peer_outcome']}", *["ours"] * bool(sol.converged)])
+        found["lost"] += x["peer_outcome"] == "solved" and not sol.converged
+        if sol.converged:
+            miss, sense, objective = nl_check.evaluated(path, np.asarray(sol.value).tolist())
+            assert miss <= TOL, path
+            theirs = float(x["peer_objective"] or objective)
+            excess = sense * (objective - theirs) / (1 + abs(theirs))
+            found.update(better=int(excess < -1e-4), worse=int(excess > 1e-4))
+    rows = [
+        [
+            f"{x['all']} {name}",
+            x["ours"],
+            f"{x['peer solved']} of {x['all'] - x['peer not run']}",
+            x["lost"],
+            f"{x['better']} better, {x['worse']} worse" * (group == "program"),
+        ]
+        for group, name in (("equilibrium", "equilibria"), ("program", "programs"))
+        for x in [counts[group]]
+    ]
+    header = "models", "solved", "by the peer", "by the peer alone", "at another local optimum"
+    report.publish("library", report.table(header, rows), write)
+
+
 def _chain(size: int) -> str:
     """Rows `x_i^2 - x_{i+1} / 2` that complement `x_i >= 0`."""
     parts = [f"g3 1 1 0\n{size} {size} 0\n0 0\n0 0\n0 0\n0 0\n0 0\n{size} 0\n0 0\n0 0 0\n"]
@@ -93,7 +126,8 @@ def costs(folder: Path, write: bool) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.models", description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--only", choices=("outcomes", "costs"))
+    parser.add_argument("--only", choices=("outcomes", "costs", "library"))
+    parser.add_argument("--library", type=Path, help="a folder of models beside PATH and Ipopt")
     parser.add_argument("--write", action="store_true", help="update docs/benchmarks.md")
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -101,6 +135,8 @@ def main() -> None:
     for part in (outcomes, costs):
         if given.only in (None, part.__name__):
             part(given.folder, given.write)
+    if given.library and given.only in (None, "library"):
+        library(given.library, given.write)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The natural residual of a text .nl file, by a plain evaluator that shares nothing with ours.
 
-It knows square systems with the commonest operators. Each equation must hold, whatever its partner.
+It knows the commonest operators. Each equation must hold, whatever its partner.
 """
 
 import math
@@ -14,6 +14,11 @@ _UNARY |= {44: math.exp, 46: math.cos}
 
 
 def residual(path: Path, x: list[float]) -> float:
+    return evaluated(path, x)[0]
+
+
+def evaluated(path: Path, x: list[float]) -> tuple[float, int, float]:
+    """The worst miss of a row or a bound, the sense (-1 to maximise), and the objective."""
     lines = (line.partition("#")[0].strip() for line in path.read_text().splitlines())
     header = [next(lines) for _ in range(10)]
     size, count = map(int, header[1].split()[:2])
@@ -30,13 +35,15 @@ def residual(path: Path, x: list[float]) -> float:
 
     take = lambda length: [list(map(float, next(lines).split())) for _ in range(length)]
     linear = lambda length: math.fsum(a * known[int(j)] for j, a in take(length))
-    bodies, tables = [0.0] * count, {}
+    bodies, tables, objective, sense = [0.0] * count, {}, 0.0, 1
     for line in lines:
         key, numbers = line[0], list(map(int, line[1:].split()))
         if key == "C":
             bodies[numbers[0]] += value()
         elif key == "O":
-            value()  # a placeholder
+            objective, sense = objective + value(), -1 if numbers[1] else 1
+        elif key == "G":
+            objective += linear(numbers[1])
         elif key == "V":
             known[numbers[0]] = linear(numbers[1]) + value()
         elif key == "J":
@@ -47,7 +54,9 @@ def residual(path: Path, x: list[float]) -> float:
     upper = [b[-1] if b[0] in (0, 1, 4) else math.inf for b in tables["b"]]
     misses = [max(low - at, at - high) for low, at, high in zip(lower, x, upper, strict=True)]
     for body, (kind, *rest) in zip(bodies, tables["r"], strict=True):
-        j = int(rest[1]) - 1 if kind == 5 else None
-        miss = body - rest[0] if j is None else min(max(body, x[j] - upper[j]), x[j] - lower[j])
-        misses.append(abs(miss))
-    return math.inf if any(map(math.isnan, misses)) else max(misses)
+        if kind == 5:
+            j = int(rest[1]) - 1
+            misses.append(abs(min(max(body, x[j] - upper[j]), x[j] - lower[j])))
+        misses += [rest[0] - body] if kind in (0, 2, 4) else []
+        misses += [body - rest[-1]] if kind in (0, 1, 4) else []
+    return math.inf if any(map(math.isnan, misses)) else max(misses), sense, objective

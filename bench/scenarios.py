@@ -1,6 +1,7 @@
-"""A loop of tax scenarios in Pyomo, beside the time that Pyomo takes to transform and write each."""
+"""A loop of tax scenarios in Pyomo, beside the time that Pyomo takes to write each."""
 
 import argparse
+import os
 import resource
 import statistics
 import tempfile
@@ -72,6 +73,7 @@ def main() -> None:
     parser.add_argument("--write", action="store_true", help="update docs/benchmarks.md")
     writes = parser.parse_args().write
     with tempfile.TemporaryDirectory() as folder:
+        os.environ["XDG_CACHE_HOME"] = folder
         sizes = (3, 1000), (9, 100), (34, 100), (140, 100), (500, 20)
         rows = [_loop(*size, Path(folder, "model.nl")) for size in sizes]
     header = "variables", "scenarios", "the first", "a later one", "Pyomo alone", "ratio", "growth"

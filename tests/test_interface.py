@@ -15,7 +15,8 @@ RELEASED = Path(__file__).with_name("interface.json")
 def names():
     found = {}
     for module in (gj, gj.baselines, gj.optim, gj.plot, gj.problems, gj.prox, gj.traffic):
-        assert {name for name in dir(module) if name[0] != "_"} == set(module.__all__)
+        # `graal_jax.pyomo` is there only once it has been imported.
+        assert {name for name in dir(module) if name[0] != "_"} - {"pyomo"} == set(module.__all__)
         for name in module.__all__:
             value = getattr(module, name)
             made_by_users = callable(value) and name not in (

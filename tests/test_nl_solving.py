@@ -16,7 +16,7 @@ from nl_files import EXP, FREE, LOG, MINUS, OVER, PLUS, POSITIVE, POWER, SUM, TI
 
 import graal_jax as gj
 from graal_jax._cli.main import main
-from graal_jax.problems._nl import program
+from graal_jax.problems._nl import diagnosis, program
 
 COMMAND = shutil.which("graal-jax", path=str(Path(sys.executable).parent))
 # x >= 0 complements exp(x) - y, where y^3 + y = 10.
@@ -197,8 +197,11 @@ def test_a_failure_names_its_rows_and_writes_nothing(saved, tmp_path, capsys):
         (INFEASIBLE, [], 200),
         (nl([("v0", 0)], [(2, 1)]), [], 200),
         (nl(linear([[1, -1]], [0], [(0, 1)]), [FREE] * 2, objective="v0"), [], 300),
-        (NO_ROOT, ["major_iteration_limit", "3"], 400),
-        (NO_ROOT, ["time_limit=0"], 401),
+        (NO_ROOT, ["major_iteration_limit", "3"], 473),
+        (NO_ROOT, ["time_limit=0"], 472),
+        (NO_ROOT, [], 200),
+        (nl(linear([[1]], [0], [(1, 9)]), [FREE], [2], objective="v0"), ["maxit=0"], 400),
+        (nl(linear([[1]], [0], [(1, 9)]), [FREE], [0], objective="v0"), ["maxit=0"], 473),
         (nl([((LOG, -1), 0, {0: 1})], [FREE]), [], 500),
         (nl([("v0", 0)], [FREE] * 2), [], 500),
     ],
@@ -209,6 +212,9 @@ def test_a_failure_names_its_rows_and_writes_nothing(saved, tmp_path, capsys):
         "unbounded",
         "steps",
         "time",
+        "locally infeasible",
+        "steps at a feasible point",
+        "steps at an infeasible one",
         "not finite",
         "not square",
     ],
@@ -218,7 +224,7 @@ def test_result_codes(saved, content, options, code, monkeypatch, capsys):
     stub = saved(content).removesuffix(".nl")
     assert main([stub, "-AMPL", *options]) == 0
     lines = Path(stub + ".sol").read_text().splitlines()
-    assert lines[-1] == f"objno 0 {code}"
+    assert f"objno 0 {code}" in lines
     assert "proximal_perturbation is ignored" in capsys.readouterr().out
     if code == 0:
         numbers = np.array(lines[lines.index("Options") + 1 : -1], float)
@@ -233,8 +239,112 @@ def test_a_program_that_starts_on_a_hilltop(box, steps, code, saved, tmp_path):
     hill = nl([], [box], [0], (TIMES, -1, (POWER, "v0", 2)))
     assert main([saved(hill), "-AMPL", f"max_steps={steps}"]) == 0
     lines = (tmp_path / "model.sol").read_text().splitlines()
-    assert lines[-1] == f"objno 0 {code}" and ("no minimum" in lines[0]) == (code == 100)
-    assert code == 300 or abs(float(lines[-2])) == (code == 0)
+    value = lines[lines.index(f"objno 0 {code}") - 1]
+    assert ("no minimum" in lines[0]) == (code == 100)
+    assert code == 300 or abs(float(value)) == (code == 0)
+
+
+def answer(saved, content, *arguments):
+    path = Path(saved(content))
+    assert main([x.format(path) for x in arguments or ["{}", "-AMPL"]]) == 0
+    return path.with_suffix(".sol").read_text()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_duals_of_bounds(saved, sign):
+    """The best of `2 x - 3 y + z` has x on its lower bound, y on its upper one, and z on a row."""
+    cost = (TIMES, sign, (SUM, (TIMES, 2, "v0"), (TIMES, -3, "v1"), "v2"))
+    model = nl([("v2", (4, np.inf))], [(1, 5), (1, 5), POSITIVE], (), cost, maximize=sign < 0)
+    blocks = [x.split() for x in answer(saved, model).split("suffix")[1:]]
+    assert all(x[:5] == ["4", "1", str(len(x[5]) + 1), "0", "0"] for x in blocks)
+    lower, upper = (0, pytest.approx(2 * sign)), (1, pytest.approx(-3 * sign))
+    names = "lower_bound_duals", "ipopt_zL_out", "upper_bound_duals", "ipopt_zU_out"
+    expected = dict(zip(names, (lower, lower, upper, upper), strict=True))
+    assert {x[5]: (int(x[6]), float(x[7])) for x in blocks} == expected
+
+
+@pytest.mark.parametrize("arguments", ["{} -AMPLls", "-s {}", "{} wantsol=1", "{} wantsol"])
+def test_the_ways_to_ask_for_an_answer(saved, arguments):
+    assert "objno 0 0" in answer(saved, SIMPLE, *arguments.split())
+
+
+def test_wantsol_shows_values_and_hides_the_message(saved, tmp_path, capsys):
+    assert main([saved(SIMPLE), "wantsol=10"]) == 0 and not (tmp_path / "model.sol").exists()
+    names, values = zip(*map(str.split, capsys.readouterr().out.splitlines()), strict=True)
+    assert names == ("v0", "v1") and np.allclose(np.array(values, float), [np.log(2), 2])
+    assert main([saved(NO_ROOT)]) == 1 and "in conflict: c0" in capsys.readouterr().err
+
+
+def test_a_header_with_no_options_gets_all_duals_and_values_and_no_sizes(saved):
+    _, _, *numbers, code = answer(saved, SIMPLE.replace(b"g3 1 1 0", b"g0")).splitlines()
+    np.testing.assert_allclose(np.array(numbers, float), [0, 0, np.log(2), 2])
+    assert code == "objno 0 0"
+
+
+def test_logistic_signpow_and_plain_column_lengths(solve):
+    rows = [((79, "v0"), 0.8), ((80, "v1", 2), -9), ((80, -2, "v2"), -8)]
+    model = nl(rows, [FREE] * 3, [0, 1, 1]) + b"K2\n1\n1\n"
+    np.testing.assert_allclose(solve(model).value, [np.log(4), -3, 3])
+    cost = (SUM, (80, "v0", 3), (TIMES, -12, "v0"), (79, "v1"), (TIMES, -0.16, "v1"))
+    sol = solve(nl([], [(0.5, 9), (-9, -0.5)], [1, -1], cost))
+    np.testing.assert_allclose(sol.value, [2, -np.log(4)])
+
+
+def test_an_output_keeps_its_permissions_and_a_bad_path_gets_one_line(saved, tmp_path, capsys):
+    for name in ("model.sol", "out.csv"):
+        (tmp_path / name).touch(0o640)
+    answer(saved, SIMPLE)
+    assert main(["solve", saved(SIMPLE), "-o", str(tmp_path / "out.csv")]) == 0
+    for path in (tmp_path / "model.sol", tmp_path / "out.csv"):
+        assert path.stat().st_size and path.stat().st_mode & 0o777 == 0o640
+    (tmp_path / "loop").symlink_to("loop")
+    (tmp_path / "astray").symlink_to("missing/file")
+    for name in ("loop", "loop/x", "astray", "x" * 300, "out.csv/x"):
+        assert main(["solve", saved(SIMPLE), "-o", str(tmp_path / name)]) == 1
+        (line,) = capsys.readouterr().err.splitlines()
+        assert "cannot write" in line
+
+
+def test_further_rows_must_hold_in_every_way_to_solve(saved):
+    rows = [((EXP, "v0"), 2), ((TIMES, 2, (EXP, "v0")), 4)]
+    for most, solves in ((1, True), (0.5, False)):
+        problem = gj.problems.from_nl(saved(nl([*rows, ("v0", (0, most))], [FREE])))
+        traced = jax.jit(lambda z0, problem=problem: problem.solve(z0=z0))(jnp.zeros(1))
+        assert traced.converged == solves
+        assert abs(problem.operator(jnp.array([np.log(2), 0, 0, 0]))[-1] - most + np.log(2)) < 1e-12
+    with pytest.warns(gj.ConvergenceWarning, match="in conflict: c2"):
+        assert problem.solve().status == gj.Status.STALLED
+
+
+def test_a_further_row_picks_among_solutions_that_are_not_isolated(solve):
+    rows = [((MINUS, (EXP, "v0"), (EXP, "v1")), 0), ((MINUS, "v0", "v1"), 0), ("v0", (3, 4))]
+    sol = solve(nl(rows, [FREE] * 2))
+    assert 3 - 1e-9 <= sol.value[0] <= 4 and abs(sol.value[0] - sol.value[1]) < 1e-9
+    assert sol.message.endswith("can move together: v0, v1.")
+    assert "isolated" not in solve(nl([((POWER, "v0", 4), 0)], [FREE], [1])).message
+
+
+@pytest.mark.parametrize(
+    ("row", "x", "meets"),
+    [
+        ((MINUS, (TIMES, 1e8, "v0"), 1e8 + 1e-7), 1, True),
+        ((MINUS, "v0", 1.001), 1, False),
+        ((TIMES, 1e-9, (PLUS, (POWER, "v0", 2), 1)), 1, False),
+        ((EXP, "v0"), -40, False),
+        ((MINUS, "v0", 1e15), 1e15, False),
+    ],
+)
+def test_the_limit_is_met_by_no_row_that_is_small_throughout_or_drowned(saved, row, x, meets):
+    rows = gj.problems.from_nl(saved(nl([(row, 0)], [FREE]))).prepared._rows
+    assert diagnosis.meets_the_limit(rows, np.array([x], float)) == meets
+
+
+def test_a_point_within_the_limit_is_accepted_when_the_steps_stall(solve):
+    """Two rows that differ by 4e-7 cannot pass the relative test."""
+    rows = [((PLUS, (EXP, "v0"), "v1"), 3), ((PLUS, (EXP, "v0"), "v1"), 3 + 4e-7)]
+    sol = solve(nl(rows, [FREE] * 2))
+    assert sol.converged and sol.num_steps < 1000
+    assert abs(np.exp(sol.value[0]) + sol.value[1] - 3) < 1e-6
 
 
 def test_a_bad_option_leaves_no_old_answer(saved, tmp_path, capsys):

@@ -86,7 +86,11 @@ class Tape:
 
     @np.errstate(all="ignore")
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        chain, values = self._chain, self._values(x)
+        entries = self._sweep(values := self._values(x), np.multiply)
+        return self._sweep(values, _product) if np.isnan(entries).any() else entries
+
+    def _sweep(self, values: np.ndarray, product: Any) -> np.ndarray:
+        chain = self._chain
         flows = np.ones(chain.entering.max(initial=0) + 1)
         for group, edges in zip(self._groups[::-1], chain.edges[::-1], strict=True):
             above = flows[chain.entering[group.results]]
@@ -95,10 +99,10 @@ class Tape:
                 continue
             given = [values[group.results], *(values[each] for each in group.operands)]
             for operand, own in zip(group.varying, edges, strict=True):
-                flows[own] = _product(above, SLOPES[group.kind][operand](*given))
+                flows[own] = product(above, SLOPES[group.kind][operand](*given))
         entries = np.ones(chain.size)
         for results, places, leaves, sources in chain.stages:
-            entries[results] = np.bincount(places, _product(flows[leaves], entries[sources]))
+            entries[results] = np.bincount(places, product(flows[leaves], entries[sources]))
         return entries[chain.size - len(chain.rows) :]
 
     @functools.cached_property
