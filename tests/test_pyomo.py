@@ -80,7 +80,7 @@ def test_a_numeraire_as_a_further_equation_and_a_slack_inequality():
     m.cap.set_value(m.wage <= 1)
     result = solver.solve(m, load_solutions=False)
     assert result.solver.termination_condition == Ending.infeasible
-    assert "in conflict: cap" in result.solver.message and m.rent() == pytest.approx(7)
+    assert "conflict: numeraire, cap" in result.solver.message and m.rent() == pytest.approx(7)
 
 
 def test_with_no_numeraire_the_prices_are_named(caplog):
