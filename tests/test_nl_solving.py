@@ -335,7 +335,7 @@ def test_a_further_row_picks_among_solutions_that_are_not_isolated(solve):
     ],
 )
 def test_the_limit_is_met_by_no_row_that_is_small_throughout_or_drowned(saved, row, x, meets):
-    rows = gj.problems.from_nl(saved(nl([(row, 0)], [FREE]))).prepared._rows
+    rows = gj.problems.from_nl(saved(nl([(row, 0)], [FREE]))).prepared.rows
     assert diagnosis.meets_the_limit(rows, np.array([x], float)) == meets
 
 

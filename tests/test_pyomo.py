@@ -122,6 +122,58 @@ def test_every_way_to_state_a_condition_and_a_model_that_was_transformed():
     assert_in_equilibrium(m)
 
 
+def market(first, second):
+    m = pyo.ConcreteModel()
+    m.p, m.s = pyo.Var(initialize=4), pyo.Var(initialize=3)
+    m.first, m.second = (Complementarity(expr=complements(*x(m))) for x in (first, second))
+    return m
+
+
+@pytest.mark.parametrize("side", [lambda m: m.p >= 0, lambda m: 0 <= m.p, lambda m: m.p <= 9])  # noqa: SIM300
+def test_fixing_a_price_drops_its_market(side):
+    m = market(lambda m: (side(m), m.s * m.p >= 6), lambda m: (1 + m.s >= m.p, m.s >= 0))
+    m.p.fix(2)
+    assert pyo.check_optimal_termination(solver.solve(m)) and m.s() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("change", [lambda s: s.setub(1), lambda s: s.fix(1)])
+def test_the_bounds_of_one_bare_variable_do_not_free_the_other(change):
+    m = market(lambda m: (m.p >= 0, m.s >= 0.5), lambda m: (m.s >= 0, m.s - 4 >= m.p))
+    change(m.s)
+    assert pyo.check_optimal_termination(solver.solve(m))
+    np.testing.assert_allclose([m.p(), m.s()], [0, 1], atol=1e-10)
+
+
+def test_the_end_of_a_line_of_solutions_is_not_isolated():
+    m = market(lambda m: (m.p >= 0, m.p + m.s >= 4), lambda m: (m.s >= 0, m.p + m.s >= 4))
+    m.s.value = 0
+    assert "can move together" in solver.solve(m).solver.message and m.s() == 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_exchange_with_a_normalisation_and_a_start_a_thousand_times_too_small(seed):
+    rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
+    tastes, owned = rng.dirichlet(np.ones(4), 3), 1e3 * rng.uniform(0.1, 3, (3, 4))
+    m.p, m.income = pyo.Var(range(4), initialize=1), pyo.Var(range(3), initialize=1)
+    worth = lambda m, h: m.income[h] == sum(owned[h, i] * m.p[i] for i in range(4))
+    spent = lambda i: sum(tastes[h, i] * m.income[h] for h in range(3))
+    clears = lambda m, i: (m.p[i] >= 0, spent(i) / m.p[i] <= owned[:, i].sum())
+    m.worth, m.clears = pyo.Constraint(range(3), rule=worth), Complementarity(range(4), rule=clears)
+    m.total = pyo.Constraint(expr=sum(m.p.values()) == 1)
+    assert pyo.check_optimal_termination(solver.solve(m))
+    prices = np.linalg.svd(tastes.T @ owned - np.diag(owned.sum(0)))[2][-1]
+    np.testing.assert_allclose([x() for x in m.p.values()], prices / prices.sum(), rtol=1e-8)
+
+
+def test_a_program_with_a_ray_and_no_feasible_point_is_infeasible():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(1, None)), pyo.Var(bounds=(0, None))
+    m.cost, m.cap = pyo.Objective(expr=-2 * m.y), pyo.Constraint(expr=m.x <= -1)
+    assert solver.solve(m).solver.termination_condition == Ending.infeasible
+    m.cap.set_value(m.x <= 2)
+    assert solver.solve(m).solver.termination_condition == Ending.unbounded
+
+
 def program(sign=1):
     """Its optimum is at x = 3, y = 2."""
     m = pyo.ConcreteModel()

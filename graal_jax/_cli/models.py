@@ -95,7 +95,7 @@ def solve(
 
 def verdict(outcome: Outcome) -> str:
     """One sentence or two, in a modeller's terms."""
-    _, sol, run = outcome
+    prepared, sol, run = outcome
     where, status = f"after {sol.num_steps} steps", gj.Status(int(sol.status))
     if status == gj.Status.CONVERGED:
         return sol.message if sol._is_no_minimum else f"Solved {where}.{sol._advice.if_converged}"
@@ -105,6 +105,8 @@ def verdict(outcome: Outcome) -> str:
         return sol.message
     if status == gj.Status.MAX_STEPS:
         return f"Reached the limit on {'time' if run.is_late else 'steps'} {where}."
+    if status == gj.Status.DIVERGED and prepared.is_program and prepared.has_run_down(sol):
+        return f"The objective was still improving far out {where}, so it seems unbounded."
     if status == gj.Status.NONFINITE and sol.num_steps == 0:
         return "Some rows cannot be evaluated at the start. Give their variables other starts."
     return f"Found no solution {where}. Check the worst rows, or try another start."

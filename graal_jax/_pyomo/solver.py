@@ -78,7 +78,7 @@ class Graal(OptSolver):
         **given: Any,
     ) -> SolverResults:
         if not isinstance(model, BlockData):
-            raise TypeError(f"solve needs a Pyomo model or block, got {type(model).__name__}")
+            raise TypeError(f"solve needs a model or block of pyomo.environ, got {type(model)}")
         if not model.is_constructed():
             raise RuntimeError(f"model {model.name} is abstract: call create_instance first")
         began, settings = time.perf_counter(), self._settings(given, timelimit)

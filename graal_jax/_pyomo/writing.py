@@ -9,9 +9,11 @@ import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.component import ActiveComponent
-from pyomo.core.expr.numvalue import as_numeric
+from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
+from pyomo.core.expr.numvalue import as_numeric, is_fixed, is_potentially_variable
 from pyomo.mpec import Complementarity
 from pyomo.network import Port
 from pyomo.repn.plugins.nl_writer import NLWriter
@@ -36,6 +38,52 @@ class _Row(NamedTuple):
     constraint: Any = None
     partner: Any = None  # the variable that it complements
     bounds: tuple[float, float] = (-math.inf, math.inf)  # that the condition gives that variable
+
+
+class _Side(NamedTuple):
+    """Of a condition."""
+
+    lower: float
+    body: Any
+    upper: float
+    is_equation: bool = False
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return math.isfinite(self.lower) + math.isfinite(self.upper)
+
+    def is_as_tight_as_its_variable(self) -> bool:
+        lower, upper = self.body.bounds
+        is_within = (lower is None or lower <= self.lower) and (
+            upper is None or upper >= self.upper
+        )
+        return is_within and not self.body.fixed
+
+
+def _is_variable(x: Any) -> bool:
+    return hasattr(x, "is_variable_type") and x.is_variable_type()
+
+
+def _side(condition: Any, given: Any) -> _Side:
+    """Unlike Pyomo's own reading, this takes no fixed variable for a bound."""
+    number = lambda x: float(pyo.value(x))
+    if isinstance(given, EqualityExpression):
+        return _Side(0, given.args[0] - given.args[1], 0, is_equation=True)
+    if isinstance(given, RangedExpression):
+        lower, body, upper = given.args
+        if not (is_fixed(lower) and is_fixed(upper)):
+            raise ValueError(f"condition {condition.name} has a variable as a bound")
+        return _Side(number(lower), body, number(upper))
+    if not isinstance(given, InequalityExpression):
+        if isinstance(given, bool | np.bool_):
+            raise ValueError(f"a side of condition {condition.name} is just {given}")
+        return _Side(-math.inf, given, math.inf)
+    less, more = given.args
+    if not is_potentially_variable(less):
+        return _Side(number(less), more, math.inf)
+    if not is_potentially_variable(more):
+        return _Side(-math.inf, less, number(more))
+    return _Side(0, more - less, math.inf)
 
 
 def _refuse_others(block: Any) -> None:
@@ -74,32 +122,50 @@ class _Scratch:
             self._add_pair(x.body, variables[x._vid], _Row(x.name))
 
     def _is_available(self, x: Any) -> bool:
-        is_variable = hasattr(x, "is_variable_type") and x.is_variable_type()
-        return is_variable and id(x) not in self.partners
+        return _is_variable(x) and id(x) not in self.partners
 
-    def add_condition(self, condition: Any) -> None:
-        """With the variable that `mpec.nl` would choose, whose own bounds then count too."""
-        name, sides = condition.name, [*map(condition._canonical_expression, condition._args)]
-        if equations := [side for side in sides if len(side) == 2]:
-            return self.add(equations[0], _Row(name))
-        counts = [(lower is not None) + (upper is not None) for lower, _, upper in sides]
-        if sum(counts) != 2:
+    def add_conditions(self, block: Any) -> None:
+        """Those with one bare variable come first, so that each such variable gets its own row."""
+        every = block.component_data_objects(Complementarity, active=True)
+        found = [(x.name, [_side(x, side) for side in x._args]) for x in every]
+        for name, sides in sorted(found, key=lambda x: all(_is_variable(y.body) for y in x[1])):
+            self._add_condition(name, *sides)
+
+    def _partner_first(self, first: _Side, second: _Side) -> tuple[_Side, _Side, bool]:
+        """And whether the first can be the partner as it is.
+
+        Between two variables it is not clear whose own bounds should count, so neither's may.
+        """
+        if first.count != 1:
+            first, second = (first, second) if first.count else (second, first)
+            return first, second, self._is_available(first.body)
+        is_unclear = _is_variable(first.body) and _is_variable(second.body)
+        for one, other in ((first, second), (second, first)):
+            if self._is_available(one.body) and (
+                not is_unclear or one.is_as_tight_as_its_variable()
+            ):
+                return one, other, True
+        return second, first, False
+
+    def _add_condition(self, name: str, first: _Side, second: _Side) -> None:
+        for one, other in ((first, second), (second, first)):
+            if one.is_equation:
+                if other.count or not (_is_variable(other.body) and other.body.fixed):
+                    self.add((one.body, 0), _Row(name))
+                return
+        if first.count + second.count != 2:
             raise ValueError(f"condition {name} must have exactly two finite bounds")
-        prefers_first = self._is_available(sides[0][1]) and not self._is_available(sides[1][1])
-        if counts[0] == 2 or (counts[0] == 1 and prefers_first):
-            sides.reverse()
-        (least, body, most), (lower, partner, upper) = sides
-        if 1 in counts:
-            body = body - least if least is not None else most - body
-            body = body if lower is not None else -body
-        if not self._is_available(partner):
+        (lower, partner, upper, _), row, is_bare = self._partner_first(first, second)
+        body = row.body
+        if row.count:
+            body = body - row.lower if row.lower > -math.inf else row.upper - body
+            body = body if lower > -math.inf else -body
+        if not is_bare:
             value, partner = partner, self.model.added.add()
             partner.set_value(_start(value))
-            self.names[id(partner)] = f"the second side of {name}"
+            self.names[id(partner)] = f"one side of {name}"
             self.add((partner - value, 0), _Row(name))
-        limit = lambda x, otherwise: otherwise if x is None else float(pyo.value(x))
-        bounds = limit(lower, -math.inf), limit(upper, math.inf)
-        self._add_pair(body, partner, _Row(name, bounds=bounds))
+        self._add_pair(body, partner, _Row(name, bounds=(lower, upper)))
 
     def _add_pair(self, body: Any, partner: Any, row: _Row) -> None:
         """As in GAMS, fixing a variable drops its row."""
@@ -121,8 +187,7 @@ def written(block: Any) -> Written:
     _refuse_others(block)
     scratch = _Scratch()
     scratch.add_constraints(block)
-    for condition in block.component_data_objects(Complementarity, active=True):
-        scratch.add_condition(condition)
+    scratch.add_conditions(block)
     objectives = list(block.component_data_objects(pyo.Objective, active=True))
     if len(objectives) > 1:
         both = " and ".join(x.name for x in objectives[:2])

@@ -11,7 +11,8 @@ from graal_jax.problems._nl.program import MOST_RESIDUAL
 from graal_jax.problems._nl.restoration import Rest, Restoration
 
 # Steps that leave over this share of the least residual. The wait doubles each time that it ends.
-_PATIENCE, _PROGRESS = 100, 0.9
+_PATIENCE, _PROGRESS = 200, 0.9
+_RESCALINGS, _NEAR = 3, 1e-3  # and the miss beyond which such scales only hide a row
 _OF_ITS_TERMS, _OF_THE_LARGEST = 1e-4, 1e-9  # a miss that says nothing of the row itself
 _NOTABLE = 1e-2  # of the largest miss or move
 _NULL = 1e-4  # of a random move
@@ -49,6 +50,7 @@ class Doctor:
         self.accepts = self.may_restart = (
             True  # with a tolerance, or for a second time, it does not
         )
+        self.is_hasty = False  # whether another form of the model is yet to be tried
         self._least, self._idle, self._within, self._patience = math.inf, 0, 0, _PATIENCE
         self._from_start: Rest | None = None
 
@@ -62,24 +64,35 @@ class Doctor:
             self._within = 0
             if meets_the_limit(self.rows, z):
                 self.finding = Finding(z, is_accepted=True)
-        elif self._idle >= self._patience and not self._within:
+        elif self._idle >= self._patience and (self.is_hasty or not self._within):
             self._patience *= 2
-            self.finding = self._examined(z)
-        return self.finding is not None
+            self.finding = self.examined(z)
+        else:
+            return False
+        return self.finding is not None or self.is_hasty
 
     def at_the_end(self, z: np.ndarray) -> Finding | None:
         """Where the solver has stalled."""
         if self.accepts and meets_the_limit(self.rows, z):
             return Finding(z, is_accepted=True)
-        return self._examined(z, is_final=True)
+        return self.examined(z, is_final=True)
 
     def _restored(self, z: np.ndarray) -> Rest:
         rows = self.rows
         moves = ~rows.is_dual & ~rows.is_further
         counts = rows.is_dual | (not self.is_program)
-        return rows.run(np.where(moves, z, 0), self.start, counts, moves, self.is_late)
+        run = lambda z, like: rows.run(z, like, counts, moves, self.is_late)
+        z = np.where(moves, z, 0)
+        if not (first := run(z, self.start)).is_minimum:
+            return first
+        # Where the start is of another size than the solution, its scales make a false minimum.
+        for _ in range(_RESCALINGS):
+            z = (rest := run(z, z)).z
+            if rest.is_solved and rows.misses(z)[counts].max() <= _NEAR:
+                return rest
+        return first
 
-    def _examined(self, z: np.ndarray, is_final: bool = False) -> Finding | None:
+    def examined(self, z: np.ndarray, is_final: bool = False) -> Finding | None:
         """A hard model has many local minima of its violation, and the solver may yet leave one.
 
         So unless this `is_final`, a conflict counts only if the start leads to the same worst row.
@@ -112,8 +125,18 @@ def freedom(rows: Restoration, z: np.ndarray, num_variables: int) -> list[str]:
     """The file's variables that can move together from this solution, to another."""
     if len(z) > restoration.LARGEST:
         return []
+    is_off = (rows.lower < z) & (z < rows.upper)
+    is_loose = (rows.lower < rows.upper) & ~is_off & ~rows.is_further
+    if is_loose.any():  # on a bound, with no force to hold it there
+        is_loose &= abs(rows.tape(z)) <= _OF_THE_LARGEST * rows.terms(z)
+    names = _moving(rows, z, is_off, num_variables)
+    return names or (_moving(rows, z, is_off | is_loose, num_variables) if is_loose.any() else [])
+
+
+def _moving(rows: Restoration, z: np.ndarray, is_free: np.ndarray, num_variables: int) -> list[str]:
+    """A null direction is only a sign, so the solution is sought again a little way along it."""
     is_own = np.array([x.node < num_variables for x in rows.unknowns])
-    direction = np.where(is_own, rows.null_direction(z), 0)
+    direction = np.where(is_own, rows.null_direction(z, is_free), 0)
     if not abs(direction[lead := abs(direction).argmax()]) > _NULL:
         return []
     units, moves = np.maximum(abs(z), 1), ~rows.is_further & (np.arange(len(z)) != lead)

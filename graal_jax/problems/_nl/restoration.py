@@ -17,7 +17,7 @@ from graal_jax.problems._nl.tape import Tape
 
 LARGEST = 20_000  # unknowns. Its factors have no plan, so their size is not known beforehand
 _DENSE = 200  # the order up to which LAPACK is quicker than SuperLU
-_MOST_TRIALS = 300
+_MOST_TRIALS = 100
 _SOLVED = 1e-12  # a scaled row
 _WINDOW, _LEAST_GAIN = 10, 1e-3  # trials, and the share of the violation that they must take off
 _FIRST_DAMPING, _EASED, _RAISED = 0.1, 3, 4
@@ -124,17 +124,16 @@ class Restoration:
         return Rest(z, now[0], False)
 
     @np.errstate(all="ignore")
-    def null_direction(self, z: np.ndarray) -> np.ndarray:
-        """At a solution, a scaled move that changes no active row to first order, or zeros.
+    def null_direction(self, z: np.ndarray, is_free: np.ndarray) -> np.ndarray:
+        """At a solution, a scaled move of the free unknowns that leaves their rows, to first order.
 
         It is what least squares on those rows cannot recover of a random move.
         """
         (rows, columns), slopes = self.tape.pattern, self._slopes(z)
         factors, units = self._scales(z, slopes)
-        is_off = (self.lower < z) & (z < self.upper)
-        moves = is_off & ~self.is_further
+        moves = is_free & ~self.is_further
         entries = np.where(
-            is_off[rows] & moves[columns], factors[rows] * slopes * units[columns], 0
+            is_free[rows] & moves[columns], factors[rows] * slopes * units[columns], 0
         )
         move = np.where(moves, np.sin(np.arange(1, len(z) + 1) ** 2.0), 0)
         change = np.bincount(rows, entries * move[columns], len(z))

@@ -25,20 +25,20 @@ class Run(Servant):
         self, padded: Padded, seconds: float = math.inf, report: Report | None = None
     ) -> None:
         super().__init__(os.urandom(32))
-        self._padded, self._seconds, self._report = padded, seconds, report
+        self.padded, self._seconds, self._report = padded, seconds, report
         self._steps, self._began, self.is_late = 0, 0.0, False
         self.stops: Callable[[np.ndarray, float], bool] | None = None  # given a point's residual
         self.is_infeasible = False  # whether it has ended on a local minimum of the violation
 
     def F(self, z: np.ndarray) -> np.ndarray:
         self._began = self._began or time.monotonic()  # so that compiling does not count
-        return for_each(self._padded.F, z)
+        return for_each(self.padded.F, z)
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
-        return for_each(self._padded.jacobian, z)
+        return for_each(self.padded.jacobian, z)
 
     def cost(self, z: np.ndarray) -> np.ndarray:
-        return for_each(self._padded.cost, z)
+        return for_each(self.padded.cost, z)
 
     def is_out_of_time(self) -> bool:
         self.is_late = time.monotonic() - self._began > self._seconds
@@ -46,7 +46,7 @@ class Run(Servant):
 
     def goes_on(self, z: np.ndarray, Fz: np.ndarray) -> np.ndarray:
         self._steps += 1
-        worst = residual(z, Fz, self._padded.lower, self._padded.upper).max()
+        worst = residual(z, Fz, self.padded.lower, self.padded.upper).max()
         if self._report:
             self._report(self._steps, worst)
         ends = self.is_out_of_time() or (self.stops is not None and self.stops(z, worst))

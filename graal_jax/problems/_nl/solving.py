@@ -10,32 +10,19 @@ import numpy as np
 from graal_jax._host.calls import Servant
 from graal_jax._solve.solution import Multipliers, Solution, Status
 from graal_jax._solvers.interior import recovery, working
-from graal_jax.problems._nl import diagnosis, program, system
+from graal_jax.problems._nl import attempts, diagnosis, program, system
+from graal_jax.problems._nl.attempts import MAX_STEPS
 from graal_jax.problems._nl.padded import DENSE, Padded
 from graal_jax.problems._nl.reader import Model
 from graal_jax.problems._nl.restoration import Restoration, residual
 from graal_jax.problems._nl.run import Run, for_each
 from graal_jax.problems._nl.tape import Tape
 
-MAX_STEPS = 5000
 _LOCAL = " The point is a local optimum. It is the best of all if the model is convex."
 _WORSE = " The point is only a local optimum. The start was feasible and better."
 _STATIONARY = " The point is only stationary. It is optimal if the model is convex."
 NOT_ISOLATED = " The solution is not isolated. These variables can move together: "
 _MOST_FREE = 12  # variables that are named
-
-
-def _host_device() -> Any:
-    """Each step calls the host several times, so an accelerator would only wait."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
-        return None
-
-
-def _ended(sol: Solution, status: Status) -> Solution:
-    converged = np.asarray(status is Status.CONVERGED)
-    return sol._replace(status=np.asarray(status, np.int32), converged=converged)
 
 
 class Prepared(Servant):
@@ -58,10 +45,16 @@ class Prepared(Servant):
         except ValueError as error:
             raise ValueError(f"{model.path} cannot be solved: {error}") from None
         tape = Tape(model.graph, [x.row for x in kept], nodes) if self.has_further else None
-        self._rows = Restoration(kept, tape or self.padded.tape)
+        self.rows = Restoration(kept, tape or self.padded.tape)
         in_hessian = np.maximum(*self.padded.tape.pattern) < len(model.names)
         self.is_linear = self.is_program and not in_hessian.any()
         self.unwatched = Run(self.padded)  # for traced solves, whose programs keep this object
+
+    @functools.cached_property
+    def plainly_padded(self) -> Padded:
+        """Without its further equations."""
+        unknowns = system.without_further(self.rows.unknowns)
+        return Padded(self.model.graph, unknowns, 0.0, self.padded.size)
 
     def _tape(self, outputs: Any) -> Tape:
         return Tape(self.model.graph, outputs, [x.node for x in self.unknowns])
@@ -81,18 +74,18 @@ class Prepared(Servant):
         """A start for the padded system."""
         return for_each(lambda z: self.padded.start(z[self._kept[: self.padded.count]]), z)
 
-    def _unpadded(self, z: np.ndarray) -> np.ndarray:
-        """A point of the `_rows`."""
+    def unpadded(self, z: np.ndarray) -> np.ndarray:
+        """A point of the `rows`."""
         found, count = np.zeros(len(self._kept)), self.padded.count
-        found[:count] = np.where(self._rows.is_further[:count], 0, z[:count])
+        found[:count] = np.where(self.rows.is_further[:count], 0, z[:count])
         return found
 
     def widened(self, z: np.ndarray) -> np.ndarray:
-        return for_each(lambda z: self._whole(self._unpadded(z)), z)
+        return for_each(lambda z: self._whole(self.unpadded(z)), z)
 
     def misses(self, z: np.ndarray) -> np.ndarray:
         """Of each row, at a point of the padded system."""
-        return for_each(lambda z: self._rows.misses(self._unpadded(z)), z)
+        return for_each(lambda z: self.rows.misses(self.unpadded(z)), z)
 
     def is_feasible(self, z: np.ndarray) -> bool:
         """Whether this is a program whose rows all hold."""
@@ -123,7 +116,7 @@ class Prepared(Servant):
         return for_each(lambda z: np.bincount(rows, self.model.sense * z[n:], m) + 0.0, z)
 
     def job(self, run: Run, start: Any, **limits: Any) -> program.Job:
-        padded, is_affine = self.padded, self.padded.tape.is_affine
+        padded, is_affine = run.padded, run.padded.tape.is_affine
         given = {"tol": None, "rtol": None, "max_steps": MAX_STEPS, "state": None, "history": None}
         count = None if self.is_linear or not self.is_program else np.int32(len(self.model.names))
         kind = {"is_affine": is_affine, "num_variables": count}
@@ -134,57 +127,13 @@ class Prepared(Servant):
         self, run: Run, start: np.ndarray, call: Any = program.run, **limits: Any
     ) -> Solution:
         """In NumPy's arrays and float64, with the multipliers still in `value` and `best`."""
-        start = self.narrowed(start)
-        sol, restored = self._attempt(run, start, call, limits, may_restart=True)
-        if restored is not None:
-            first, left = sol, limits.get("max_steps", MAX_STEPS) - int(sol.num_steps)
-            limits |= {"max_steps": max(left, 0), "state": None}
-            sol = self._attempt(run, restored, call, limits, may_restart=False)[0]
-            sol = sol._replace(
-                num_steps=first.num_steps + sol.num_steps,
-                num_evals=first.num_evals + sol.num_evals,
-                history=first.history,
-            )
+        sol = attempts.Attempts(self, run, call, limits).outcome(self.narrowed(start))
         sol = self.with_verdict(sol)
         if sol.converged:
             sol = sol._replace(_advice=sol._advice._replace(if_converged=self._remarks(sol.value)))
         if sol.status == Status.NO_SOLUTION:
             sol = sol._replace(_advice=sol._advice._replace(cause=self._cause(sol.state.ray)))
         return sol._replace(value=self.widened(sol.value), best=self.widened(sol.best))
-
-    def _attempt(
-        self, run: Run, start: np.ndarray, call: Any, limits: dict[str, Any], may_restart: bool
-    ) -> tuple[Solution, np.ndarray | None]:
-        """The outcome, and a start for another if the restoration has found what looks solved."""
-        given = [x for x in (limits.get("tol"), limits.get("rtol")) if x is not None]
-        doctor = diagnosis.Doctor(
-            self._rows, self._unpadded(start), self.is_program, run.is_out_of_time
-        )
-        doctor.accepts, doctor.may_restart = not given, may_restart
-        if not given or any(given):  # a tolerance of zero asks for all the steps
-            run.stops = lambda z, worst: doctor.stops(self._unpadded(z), worst)
-        with jax.enable_x64(True), jax.default_device(_host_device()):
-            sol = jax.tree.map(np.asarray, call(self.job(run, start, **limits)))
-        run.stops, z = None, self._unpadded(sol.value)
-        if sol.converged and self.has_further:
-            sol = self.with_further_rows(sol, self.misses(sol.value), limits)
-        if sol.converged or sol.status == Status.NO_SOLUTION:
-            return sol, None
-        finding = doctor.finding or (doctor.at_the_end(z) if sol.status == Status.STALLED else None)
-        if finding is None:
-            return _ended(sol, Status.MAX_STEPS) if run.is_late else sol, None
-        z = self.padded.pad(finding.z[: self.padded.count])
-        if not (finding.is_accepted or finding.conflict):
-            return sol, z
-        length = np.asarray(np.linalg.norm(self.misses(z)))
-        sol = sol._replace(value=z, best=z, residual=length, _least_residual=length)
-        if finding.is_accepted:
-            return _ended(sol, Status.CONVERGED), None
-        run.is_infeasible = True
-        cause = f"the point is locally infeasible. These rows are in conflict: {finding.conflict}."
-        return _ended(sol, Status.STALLED)._replace(
-            _advice=sol._advice._replace(if_stalled=cause)
-        ), None
 
     def with_further_rows(self, sol: Solution, misses: Any, limits: dict[str, Any]) -> Solution:
         """The solver has not seen those as they are, so a point that it passed may miss them."""
@@ -202,7 +151,7 @@ class Prepared(Servant):
 
     def _remarks(self, z: np.ndarray) -> str:
         text = self.caveat(self.widened(z)) if self.is_program else ""
-        if names := diagnosis.freedom(self._rows, self._unpadded(z), len(self.model.names)):
+        if names := diagnosis.freedom(self.rows, self.unpadded(z), len(self.model.names)):
             text += NOT_ISOLATED + f"{diagnosis.listed(names, _MOST_FREE)}."
         return text
 
@@ -214,7 +163,8 @@ class Prepared(Servant):
 
     def has_run_down(self, sol: Solution) -> bool:
         """Whether feasible steps downhill went on beyond any size."""
-        return bool(recovery.is_unbounded(working.unpacked(sol.state.solver)))
+        with jax.enable_x64(True):
+            return bool(recovery.is_unbounded(working.unpacked(sol.state.solver)))
 
     def is_unbounded(self, ray: np.ndarray) -> bool:
         """Whether the proof that a program has no solution rests on its variables alone."""

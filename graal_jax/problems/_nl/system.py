@@ -116,6 +116,12 @@ def squared(graph: Graph, given: list[Unknown]) -> list[Unknown]:
     return [x._replace(row=graph.sum(t, weights(t))) for x, t in zip(kept, terms, strict=True)]
 
 
+def without_further(given: list[Unknown]) -> list[Unknown]:
+    """The same unknowns as `squared` has, but the last equations are left out."""
+    held = lambda x: x._replace(bounds=(0.0, 0.0), is_equation=False) if x.is_further else x
+    return [held(x) for x in given if x.is_equation or not x.is_further]
+
+
 def _first_order(model: Model, found: list[Unknown]) -> list[Unknown]:
     """Of `sense * objective - multipliers @ rows`."""
     graph, multipliers = model.graph, []
