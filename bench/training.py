@@ -16,7 +16,7 @@ import optax
 from matplotlib.figure import Figure
 
 import graal_jax as gj
-from bench import report
+from bench import report, transformer
 from bench.measure import timed
 from bench.training_problems import PROBLEMS, Problem
 from graal_jax.optim import _sampled_size, _sampled_step
@@ -157,33 +157,71 @@ def cliffs(write: bool) -> None:
     report.publish("cliffs", report.table(("problem", *settings), rows), write)
 
 
-def update_times(donates: bool, rounds: int = 9) -> list[float]:
-    """Of ours and of Adam, in turns, with ten matrices of a million entries."""
-    draw = lambda seed: list(jax.random.normal(jax.random.key(seed), (10, 1000, 1000)))
+def _step(opt: Any, carry: Any, grads: Any) -> Any:
+    updates, state = opt.update(grads, carry[1], carry[0])
+    return optax.apply_updates(carry[0], updates), state
 
-    def step(opt: Any, carry: Any, grads: Any) -> Any:
-        updates, state = opt.update(grads, carry[1], carry[0])
-        return optax.apply_updates(carry[0], updates), state
 
-    step = jax.jit(step, static_argnums=0, donate_argnums=(1,) if donates else ())
-    opts = gj.optim.stochastic_agraal(), optax.adam(1e-3)
-    carries, times = [(draw(0), opt.init(draw(0))) for opt in opts], ([], [])
-    for turn in range(rounds + 1):
-        grads = jax.block_until_ready(draw(turn + 1))
-        for i, opt in enumerate(opts):
-            seconds, carries[i] = timed(functools.partial(step, opt, carries[i], grads))
-            times[i].append(seconds)
-    return [statistics.median(x[1:]) for x in times]
+def _updates(rounds: int = 60) -> str:
+    """In turns."""
+    draw = lambda seed: transformer.parameters(seed, layers=6, width=256, symbols=1000)
+    opts = {"Adam": optax.adam(1e-3), "`agraal`": gj.optim.agraal()}
+    opts["`stochastic_agraal`"] = gj.optim.stochastic_agraal()
+    grads, found, times = list(map(draw, (1, 2, 3))), {}, {name: [] for name in opts}
+    size = sum(x.nbytes for x in jax.tree.leaves(grads[0]))
+    for name, opt in opts.items():
+        step, carry = (
+            jax.jit(functools.partial(_step, opt), donate_argnums=0),
+            (draw(0), opt.init(draw(0))),
+        )
+        found[name] = [
+            *timed(lambda step=step, carry=carry: step.lower(carry, grads[0]).compile()),
+            carry,
+        ]
+    for turn in range(rounds):
+        for name, (_, step, carry) in found.items():
+            seconds, found[name][2] = timed(functools.partial(step, carry, grads[turn % 3]))
+            times[name].append(seconds)
+    rows, median = [], {name: statistics.median(x) for name, x in times.items()}
+    both = lambda ours, adam: f"{report.duration(ours)} ({ours / adam:.1f})"
+    for name, (seconds, step, _) in found.items():
+        share = step.memory_analysis().temp_size_in_bytes / size
+        rows.append(
+            [
+                name,
+                both(median[name], median["Adam"]),
+                both(seconds, found["Adam"][0]),
+                f"{share:.2f}",
+            ]
+        )
+    header = "", "an update (times Adam's)", "tracing and compiling", "temporaries over parameters"
+    return report.table(header, rows)
+
+
+def _trained(opt: Any, steps: int = 1000) -> tuple[float, float, float]:
+    """The loss, and the times to compile and to train."""
+    params = transformer.parameters(0, layers=2, width=64, symbols=10)
+    step = lambda carry, k: _step(opt, carry, jax.grad(transformer.loss)(carry[0], k))
+    carry = params, opt.init(params)
+    compiling, step = timed(lambda: jax.jit(step, donate_argnums=0).lower(carry, 0).compile())
+    seconds, (last, state) = timed(lambda: functools.reduce(step, range(steps), carry))
+    fresh = jax.jit(
+        lambda p: jax.vmap(transformer.loss, (None, 0))(p, steps + jnp.arange(8)).mean()
+    )
+    return (
+        min(float(fresh(p)) for p in (last, optax.tree.get(state, "average", last))),
+        compiling,
+        seconds,
+    )
 
 
 def speed(write: bool) -> None:
-    rows = []
-    for name, donates in (("donated", True), ("not donated", False)):
-        mine, adam = update_times(donates)
-        rows.append([name, report.duration(mine), report.duration(adam), f"{mine / adam:.1f}"])
-    table = report.table(("10 million parameters", "ours", "Adam", "times slower"), rows)
-    text = f"{table}\n\n{report.machine()}"
-    report.publish("speed", text, write)
+    table = _updates()
+    runs = {"Adam": min(_trained(optax.adam(rate)) for rate in (3e-4, 1e-3, 3e-3))}
+    runs["`stochastic_agraal`"] = _trained(gj.optim.stochastic_agraal())
+    rows = [[name, f"{x[0]:.1e}", *map(report.duration, x[1:])] for name, x in runs.items()]
+    whole = report.table(("the small transformer", "loss", "compiling", "training"), rows)
+    report.publish("speed", f"{table}\n\n{whole}\n\n{report.machine()}", write)
 
 
 def main() -> None:

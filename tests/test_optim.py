@@ -137,3 +137,46 @@ def test_an_empty_group():
     opt = optax.partition({"ours": gj.optim.agraal(), "sgd": optax.sgd(1.0)}, {"w": "sgd"})
     path, _ = train(opt, {"w": z0}, lambda p, _: p, 1)
     np.testing.assert_array_equal(path["w"], 0)
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+@pytest.mark.parametrize("prox", [None, gj.prox.nonnegative()])
+def test_same_iterates_where_squares_leave_the_range_of_float32(unit, prox):
+    M, c, start = A.astype("f4"), (unit * b).astype("f4"), np.full(8, unit, "f4")
+    sol = gj.solve(affine, start, (M, c), prox=prox, tol=0, max_steps=20, history=identity)
+    path, state = train(gj.optim.agraal(prox), start, lambda z, _: affine(z, M, c), 21)
+    np.testing.assert_allclose(path[1:] / unit, sol.history.value / unit, atol=1e-3)
+    assert optax.tree.get(state, "steps") == 21 and optax.tree.get(state, "count") == 1
+
+
+def test_the_step_stops_growing_at_a_corner():
+    opt = gj.optim.agraal(gj.prox.nonnegative())
+    path, state = train(opt, z0, lambda z, _: 1 + z, 2000)
+    assert not path[-1].any() and state.step_size < 1e6
+
+
+@pytest.mark.parametrize("make", [gj.optim.agraal, gj.optim.stochastic_agraal])
+def test_the_way_in_which_entries_are_split_into_arrays_changes_no_iterate(make):
+    """Large arrays are folded, small ones joined, and one of a prime size is neither."""
+    cuts = np.cumsum([3, 0, 5, *[4096] * 8, 4099])
+    rates = np.random.default_rng(0).uniform(1, 3, cuts[-1] + 1)
+    grad = lambda z, _: rates * z - 1
+    split = lambda z: jnp.split(z, cuts)
+    parts = train(make(), split(rates), lambda p, i: split(grad(jnp.concatenate(p), i)), 60)[0]
+    whole = train(make(), rates, grad, 60)[0]
+    np.testing.assert_allclose(np.concatenate(parts, 1), whole, atol=1e-9)
+    assert np.abs(whole[-1] - rates).max() > 0.1
+
+
+@pytest.mark.status
+@pytest.mark.parametrize("prox", [None, gj.prox.nonnegative()])
+@pytest.mark.parametrize("make", [gj.optim.agraal, gj.optim.stochastic_agraal])
+def test_a_donated_update_works_in_place(make, prox):
+    opt, params = make(prox), [jnp.ones((200, 200), "f4") for _ in range(6)]
+
+    def step(params, state, grads):
+        updates, state = opt.update(grads, state, params)
+        return optax.apply_updates(params, updates), state
+
+    step = jax.jit(step, donate_argnums=(0, 1)).lower(params, opt.init(params), params).compile()
+    assert step.memory_analysis().temp_size_in_bytes <= 1.05 * sum(x.nbytes for x in params)

@@ -187,6 +187,29 @@ def test_huge_gradients_do_not_end_training():
     assert max(map(error, found)) < 4 * LEAST
 
 
+def test_training_recovers_from_a_burst_of_huge_gradients():
+    def run(when, size, spell):
+        factor = lambda i: jnp.where((i >= when) & (i < when + spell), size, np.float32(1))
+        return average(stochastic_agraal(), ZERO, lambda z, i: factor(i) * sampled(z, i), 6000)
+
+    grid = np.meshgrid([300, 2000, 4000], np.float32([1e2, 1e6, 1e30]), [5, 20, 50])
+    assert max(map(error, jax.vmap(run)(*(x.ravel() for x in grid)))) < 4 * LEAST
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_half_precision_leaves_a_start_at_zero(dtype):
+    grad = lambda z, i: sampled(z.astype("f4"), i).astype(dtype)
+    assert error(average(stochastic_agraal(), jnp.zeros(8, dtype), grad)) < 4 * LEAST
+
+
+def test_under_multisteps_a_wrapper_keeps_nan_out_of_the_accumulator(relaxed):
+    grad = lambda z, i: jnp.where(i == 100, jnp.nan, sampled(z, i))
+    bare = optax.MultiSteps(stochastic_agraal(), 2)
+    assert optax.tree.get(train(bare, ZERO, grad, 6000)[1], "skipped") > 2900
+    wrapped = optax.apply_if_finite(bare, max_consecutive_errors=100)
+    assert error(average(wrapped, ZERO, grad, 6000)) < 4 * LEAST
+
+
 def test_a_leaf_without_gradient_stays_put_and_slows_nothing():
     params = {
         "z": ZERO,

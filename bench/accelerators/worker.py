@@ -3,6 +3,7 @@
 import json
 import sys
 from typing import Any
+from unittest import mock
 
 from bench.accelerators import hlo, targets
 
@@ -11,13 +12,17 @@ _SHARDED = ("AGRAAL", "Accelerated", "PrimalDual")
 _OF_THE_DATA = 0.05  # the least share of the arguments' bytes, for an array that counts as data
 
 
-def _compiled(program: Any, devices: list[Any], split: tuple[str, ...] = ()) -> Any:
+def _compiled(program: Any, devices: list[Any], split: tuple[str, ...] = (), **options: Any) -> Any:
     import jax
 
     fn, args = program
     there = jax.NamedSharding(jax.sharding.Mesh(devices, "d"), jax.P(*split))
     placed = lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there)
-    return jax.jit(fn).lower(*jax.tree.map(placed, jax.eval_shape(lambda x: x, args))).compile()
+    return (
+        jax.jit(fn, **options)
+        .lower(*jax.tree.map(placed, jax.eval_shape(lambda x: x, args)))
+        .compile()
+    )
 
 
 def _measure(program: Any, devices: list[Any]) -> dict[str, Any]:
@@ -30,6 +35,28 @@ def _measure(program: Any, devices: list[Any]) -> dict[str, Any]:
     cost = hlo.Program(compiled.as_text(), {x.size for x in data}).step()
     temporary = compiled.memory_analysis().temp_size_in_bytes
     return cost._asdict() | {"data": size(data), "temporary": temporary}
+
+
+def _temporaries(name: str, target: str, devices: list[Any]) -> float:
+    """Of an optimizer's donated update, over the parameters' size."""
+    import jax
+    import optax
+
+    import graal_jax as gj
+    from bench import transformer
+
+    opt, params = getattr(gj.optim, name)(), transformer.parameters(0, 6, 256, 1000)
+
+    def step(params: Any, state: Any, grads: Any) -> Any:
+        updates, state = opt.update(grads, state, params)
+        return optax.apply_updates(params, updates), state
+
+    with mock.patch.object(jax, "default_backend", lambda: target):  # it chooses how sums are taken
+        compiled = _compiled(
+            (step, (params, opt.init(params), params)), devices, donate_argnums=(0, 1)
+        )
+    size = sum(x.nbytes for x in jax.tree.leaves(params))
+    return compiled.memory_analysis().temp_size_in_bytes / size
 
 
 def main(target: str, job: str) -> Any:
@@ -52,6 +79,12 @@ def main(target: str, job: str) -> Any:
             if most is not None and decisions > most:
                 faults.append(f"{name} has {decisions} decisions in a step")
             done.append(name)
+    for name in ("agraal", "stochastic_agraal") if job == "all" else ():
+        if (share := _temporaries(name, target, devices[:1])) > 1:
+            faults.append(
+                f"an update of {name} needs temporaries of {share:.1f} times the parameters"
+            )
+        done.append(f"{name} in place")
     for name in _SHARDED[: None if job == "all" else 1] if target == "tpu" else ():
         fn, (A, z) = program = programs.sharded((programs.MAIN | programs.TWO_BLOCKS)[name])
         memory = _compiled(program, devices, ("d",)).memory_analysis()

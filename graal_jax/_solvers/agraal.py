@@ -162,35 +162,48 @@ class Iteration(NamedTuple):
     def accept(self, state: AGRAALState, z: PyTree, Fz: PyTree) -> AGRAALState:
         """Move to `z`, and prepare the next step."""
         last, metric = state.step_size, self.metric
-        phi, delta = _tree.scalar(self.options.phi, z), _tree.scalar(self.options.delta, z)
         dz = metric.norm(_tree.sub(z, state.z))
         change = metric.change_in_F(state.z, state.Fz, z, Fz)
         dF = metric.dual_norm(_tree.scale(last, change))  # in the units of z
-        local = delta * phi * state.theta / 4 * _tree.ratio(dz, dF, jnp.inf) ** 2
-        growth = jnp.minimum(1 / phi + 1 / phi**2, _tree.inf_where(dz == 0, local))
         push = lambda: metric.push(state.Fz, last)
         resting = rest.is_resting((dz == 0) | (dF == 0), state.z_bar, push, state.z, z)
-        step = self.capped(jnp.where(resting, last, growth * last))
-        z_bar = _tree.towards(state.z_bar, (phi - 1) / phi, z)
-        theta = phi * _tree.ratio(step, last)
-
-        # A step that would all but zero the step size has overflowed F in effect.
-        good = jnp.isfinite(dz) & jnp.isfinite(dF) & (growth > _tree.eps(z) ** 2)
+        step, theta, good = self.next_step(state, dz, dF, resting)
         new = state._replace(
             z=_tree.where(good, z, state.z),
             Fz=_tree.where(good, Fz, state.Fz),
-            z_bar=_tree.where(good, z_bar, state.z),
-            step_size=jnp.where(good, step, last / 10),
-            theta=jnp.where(good, theta, 1),
+            z_bar=_tree.where(good, self.averaged(state.z_bar, z), state.z),
+            step_size=step,
+            theta=theta,
             num_evals=state.num_evals + 1,
             num_rejected=state.num_rejected + (~good).astype(jnp.int32),
         )
+        return self.with_mean(new, jnp.where(good, step, 0))
+
+    def next_step(
+        self, state: AGRAALState, dz: Array, dF: Array, resting: Array
+    ) -> tuple[Array, Array, Array]:
+        """The step size, theta, and whether the last step is good. `dF` is times its size."""
+        last = state.step_size
+        phi, delta = _tree.scalar(self.options.phi, last), _tree.scalar(self.options.delta, last)
+        local = delta * phi * state.theta / 4 * _tree.ratio(dz, dF, jnp.inf) ** 2
+        growth = jnp.minimum(1 / phi + 1 / phi**2, _tree.inf_where(dz == 0, local))
+        step = self.capped(jnp.where(resting, last, growth * last))
+        theta = phi * _tree.ratio(step, last)
+        # A step that would all but zero the step size has overflowed F in effect.
+        good = jnp.isfinite(dz) & jnp.isfinite(dF) & (growth > _tree.eps(state.z) ** 2)
+        return jnp.where(good, step, last / 10), jnp.where(good, theta, 1), good
+
+    def averaged(self, z_bar: PyTree, z: PyTree) -> PyTree:
+        phi = _tree.scalar(self.options.phi, z)
+        return _tree.towards(z_bar, (phi - 1) / phi, z)
+
+    def with_mean(self, state: AGRAALState, share: Array) -> AGRAALState:
+        """The ergodic one, if it is kept, takes in z with this weight."""
         if not self.options.ergodic:
-            return new
-        share = jnp.where(good, step, 0)
+            return state
         weight = state.weight + share
-        mean = _tree.towards(state.ergodic, _tree.ratio(share, weight), new.z)
-        return new._replace(ergodic=mean, weight=weight)
+        mean = _tree.towards(state.ergodic, _tree.ratio(share, weight), state.z)
+        return state._replace(ergodic=mean, weight=weight)
 
     def capped(self, step: Array) -> Array:
         cap = _tree.scalar(self.options.max_step, step)

@@ -29,18 +29,26 @@ def _fraction(z: PyTree) -> float:
     return 1e-2 if _tree.is_single(z) else 1e-4
 
 
-def _felt(metric: Euclidean, z: PyTree, Fz: PyTree) -> PyTree:
+def felt(metric: Euclidean, z: PyTree, Fz: PyTree) -> PyTree:
     part = acting(metric.prox, z, Fz)
     if part is Fz:
         return Fz
-    size = _tree.largest(part)
-    return _tree.where((size > 0) & (_IDLE * size < _tree.largest(Fz)), part, Fz)
+    return _tree.where(is_rest_idle(_tree.largest(part), _tree.largest(Fz)), part, Fz)
+
+
+def is_rest_idle(part: Array, whole: Array) -> Array:
+    """From the largest entries of the `acting` part of F, and of all of it."""
+    return (part > 0) & (_IDLE * part < whole)
 
 
 def begin(metric: Euclidean, z: PyTree, Fz: PyTree) -> Search:
-    size = metric.norm(z)
+    return begun(z, metric.norm(z), metric.dual_norm(felt(metric, z, Fz)))
+
+
+def begun(z: PyTree, size: Array, force: Array) -> Search:
+    """From the norms of z and of the F that is `felt`."""
     # The step that would move z by its own length. It stands if F turns out to be constant.
-    natural = _tree.ratio(jnp.where(size > 0, size, 1), metric.dual_norm(_felt(metric, z, Fz)), 1)
+    natural = _tree.ratio(jnp.where(size > 0, size, 1), force, 1)
     natural = jnp.where(jnp.isfinite(natural) & (natural > 0), natural, 1)
     return Search(_fraction(z) * natural, natural, jnp.int32(0), jnp.array(False))
 
@@ -51,11 +59,19 @@ def observe(
     """Take in F at the trial point `metric.descend(z, Fz, search.trial)`."""
     dz = metric.norm(_tree.sub(trial, z))
     dF = metric.dual_norm(metric.change_in_F(z, Fz, trial, F_trial))
-    size = metric.dual_norm(_felt(metric, z, Fz))
+    sizes = metric.norm(z), metric.dual_norm(felt(metric, z, Fz))
+    return observed(metric, search, z, sizes, dz, dF)
+
+
+def observed(
+    metric: Euclidean, search: Search, z: PyTree, sizes: tuple[Array, Array], dz: Array, dF: Array
+) -> Search:
+    """From norms alone. The `sizes` are those that the search has `begun` with."""
+    length, size = sizes
     finite = jnp.isfinite(dz) & jnp.isfinite(dF)
     resolved = finite & (dz > 0) & (dF > 256 * _tree.eps(z) * size)
     # Only a start at zero gives no length to go by, and can overshoot.
-    overshot = resolved & (metric.norm(z) == 0) & (dF > size) & (dz <= 2 * search.trial * size)
+    overshot = resolved & (length == 0) & (dF > size) & (dz <= 2 * search.trial * size)
     # A short trial cannot vouch for a step that is very much longer.
     bold = _fraction(z) * dz > 10 * search.trial * dF
     # Where F is zero, only g can move z, and nothing says how long a step that takes.

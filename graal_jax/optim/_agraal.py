@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from graal_jax._pytrees import _inputs, _tree
-from graal_jax._pytrees._node import PyTree, all_hold, is_traced
+from graal_jax._pytrees._node import PyTree, is_traced
 from graal_jax._solvers import first_step
 from graal_jax._solvers.agraal import AGRAAL, AGRAALState, Iteration
 from graal_jax._solvers.base import VI
 from graal_jax._solvers.metric import Euclidean
 from graal_jax.optim import _arguments
+from graal_jax.optim._observation import Observation
 from graal_jax.prox._base import ProxFn
 
 # The state is made of named tuples, as optax's own are, since `flax.serialization` knows no other
@@ -150,66 +151,29 @@ class _Optimizer:
         vi = None if grad_fn is None else VI(lambda z: operator(grad_fn(z)), (), self.prox)
         with _inputs.full_precision():
             iteration = Iteration.of(self.solver, self.prox, z)
-            new, search = _Observation(iteration, z, operator(grads), vi).advance(state)
-            length = jnp.where(search.done, new.step_size, search.trial)
+            old = AGRAALState(**state.solver._asdict()), first_step.Search(**state.search._asdict())
+            seen = Observation(iteration, *old, state.steps == 0, z, operator(grads), vi)
+            new, search, sizes, length = seen.taken_in()
             updates = _tree.sub(iteration.propose(new._replace(step_size=length)), z)
-        valid = all_hold((self.solver, self.prox))
-        updates = _tree.where(valid, updates, optax.tree.full_like(updates, jnp.nan))
-        return updates, _monitor(state, new, search)
+        return _arguments.if_valid((self.solver, self.prox), updates), _monitor(
+            state, new, search, *sizes
+        )
 
 
 def _begin(iteration: Iteration, z: PyTree, Fz: PyTree, step: Array) -> AGRAALState:
     return iteration.begin(z, step, Fz=Fz, num_evals=jnp.int32(1), num_rejected=jnp.int32(0))
 
 
-_Progress = tuple[AGRAALState, first_step.Search]
-
-
-class _Observation(NamedTuple):
-    """The gradient at the present parameters, and the three uses that it may have."""
-
-    iteration: Iteration
-    z: PyTree
-    Fz: PyTree
-    vi: VI | None  # F on the present batch, if the user gave it
-
-    def advance(self, state: _State) -> _Progress:
-        old = AGRAALState(**state.solver._asdict()), first_step.Search(**state.search._asdict())
-        phase = jnp.where(state.steps == 0, 0, jnp.where(state.search.done, 2, 1))
-        uses = (self.first, self.trial, self.step)
-        return lax.switch(phase, [lambda use=use: use(*old) for use in uses])
-
-    def first(self, *unused: Any) -> _Progress:
-        iteration, z, Fz, vi = self
-        search = first_step.begin(iteration.metric, z, Fz)
-        if (given := iteration.options.init_step) is not None:
-            step = _tree.scalar(given, z)
-            search = search._replace(estimate=step, done=jnp.array(True))
-            return _begin(iteration, z, Fz, step), search
-        if vi is not None:
-            step = first_step.estimate(vi, iteration.metric, z, Fz)[0]
-            search = search._replace(estimate=step, done=jnp.array(True))
-        return _begin(iteration, z, Fz, iteration.capped(search.estimate)), search
-
-    def trial(self, old: AGRAALState, search: first_step.Search) -> _Progress:
-        search = first_step.observe(self.iteration.metric, search, old.z, old.Fz, self.z, self.Fz)
-        return old._replace(step_size=self.iteration.capped(search.estimate)), search
-
-    def step(self, old: AGRAALState, search: first_step.Search) -> _Progress:
-        compared = old if self.vi is None else old._replace(Fz=self.vi.F(old.z))
-        new = self.iteration.accept(compared, self.z, self.Fz)
-        rejected = new.num_rejected > old.num_rejected
-        return new._replace(Fz=_tree.where(rejected, old.Fz, new.Fz)), search
-
-
-def _monitor(old: _State, new: AGRAALState, search: first_step.Search) -> _State:
+def _monitor(
+    old: _State, new: AGRAALState, search: first_step.Search, size: Array, gradient: Array
+) -> _State:
     """The step has collapsed if it is too short to move z though the gradient has not vanished."""
-    step, gradient = new.step_size, _tree.norm(new.Fz)
+    step = new.step_size
     record = search.done & (step > old.peak)
     collapsed = (
         (step < 1e-3 * old.peak)
         & (gradient > 1e-3 * old.peak_gradient)
-        & (step * gradient < 1e3 * _tree.eps(new.z) * _tree.norm(new.z))
+        & (step * gradient < 1e3 * _tree.eps(new.z) * size)
     )
     if not is_traced((collapsed, old.collapsed)) and collapsed and not old.collapsed:
         warnings.warn(

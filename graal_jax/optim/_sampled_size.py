@@ -29,6 +29,7 @@ CAUTION = 0.015  # the same beyond the guess, where a generator must not outrun 
 GROWTH = 1  # the most that the size gains in a step, as a share of itself
 FORGETTING = 8  # a change counts as recent by this power of the number of its step
 OUTLIER = 3  # a gradient is cut to this many times the longest recent one
+BURST = 30  # and a spell of them raises that by this power of the number of the step
 DRIFT = 1  # times the square of the way that a random walk would have gone
 _LEAST_REACH = 1e-5  # times a typical entry, so that float32 does not round the moves away
 _RESISTED = 0.01  # a gain this share of the squared travel below zero shows curvature
@@ -66,9 +67,9 @@ class Kept(NamedTuple):
     changes: Array
 
 
-def begin(z: PyTree) -> Scalars:
+def begin(z: PyTree, least_move: float) -> Scalars:
     zero, one = _tree.scalar(0, z), _tree.scalar(1, z)
-    reach = FIRST_REACH * one
+    reach = jnp.maximum(FIRST_REACH * one, least_move)
     return Scalars(zero, one, reach, reach, zero, zero, one, zero, zero)
 
 
@@ -77,9 +78,28 @@ def rounding(like: Array) -> float:
     return (_ROUNDING * _tree.eps(like)) ** 2
 
 
-def in_unit_for(old: Scalars, length: Array, count: Array) -> tuple[Scalars, Kept]:
-    """Follow the length of the gradients. One that is longer than the new unit is to be cut."""
-    unit = jnp.clip(length, old.fading * old.unit, OUTLIER * old.unit)
+def was_cut(mean_square: Array) -> Array:
+    """Only an outlier is stored longer than the unit."""
+    return mean_square > (1 + (OUTLIER / _rise()) ** 2) / 2
+
+
+def _rise() -> float:
+    """Of the unit, for a lone outlier."""
+    return (1 + OUTLIER) / 2
+
+
+def in_unit_for(
+    old: Scalars, length: Array, follows_outlier: Array, count: Array
+) -> tuple[Scalars, Kept, Array]:
+    """Follow the length of the gradients. The last result brings this one into the unit, cut.
+
+    Outliers in a row raise the unit only as fast as time goes by, since only time lowers it.
+    """
+    longest = OUTLIER * old.unit
+    rise = jnp.clip(
+        1 + BURST / count, jnp.where(follows_outlier, 1, _tree.scalar(_rise(), count)), OUTLIER
+    )
+    unit = jnp.where(length > longest, rise * old.unit, jnp.maximum(length, old.fading * old.unit))
     # The first gradient may be the outlier, which only the second can show.
     unit = jnp.where((count == 2) & (length > 0), jnp.minimum(length, unit), unit)
     is_new = (old.unit == 0) & (length > 0)
@@ -88,7 +108,12 @@ def in_unit_for(old: Scalars, length: Array, count: Array) -> tuple[Scalars, Kep
     kept = Kept(factor, (old.fading * factor) ** 2)
     size = jnp.where(is_new, old.reach, old.size / factor)
     recent, total = kept.changes * old.recent, factor * old.total
-    return old._replace(unit=unit, size=size, recent=recent, total=total), kept
+    cut = jnp.where((length > longest) & ~is_new, longest / length, 1)
+    return (
+        old._replace(unit=unit, size=size, recent=recent, total=total),
+        kept,
+        _tree.ratio(cut, unit),
+    )
 
 
 def advance(

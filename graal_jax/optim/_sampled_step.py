@@ -9,18 +9,16 @@
 """
 
 import functools
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
-from graal_jax._solvers.totals import totals
-from graal_jax.optim import _sampled_size
+from graal_jax.optim import _passes, _sampled_size
 from graal_jax.optim._sampled_size import Scalars, Sums
 from graal_jax.prox._base import ProxFn, coarse, pool, scaled
 
@@ -40,86 +38,135 @@ class State(NamedTuple):
     skipped: Array  # for a gradient that was not finite
 
 
-def begin(average: PyTree) -> State:
+def begin(average: PyTree, least_move: float = 0) -> State:
     """Nothing else rests on these parameters, so they may be replaced before the first update."""
     zeros, none = _tree.zeros_like(average), jnp.int32(0)
-    changes, scalars = _tree.magnitudes(zeros), _sampled_size.begin(average)
+    changes, scalars = _tree.magnitudes(zeros), _sampled_size.begin(average, least_move)
     return State(average, zeros, zeros, zeros, changes, scalars, none, none)
 
 
+class _Step(NamedTuple):
+    """What is the same for all entries."""
+
+    is_first: Array
+    to_unit: Array  # brings F into the unit of the gradients, and cuts it
+    has_last: Array  # 1, or 0 before the first gradient that is not zero
+    kept: _sampled_size.Kept
+    least: Array  # of the `changes`
+    per_mean: Array  # their mean's reciprocal
+    size: Array
+    per_reach: Array
+
+    def change(self, Fz: Array, last: Array) -> tuple[Array, Array]:
+        """The gradient in its unit, and what it adds to the `changes`."""
+        g = _tree.times(self.to_unit, Fz)
+        difference = g - _tree.times(self.kept.last, last)
+        return g, _tree.times(self.has_last / 2, _passes.square(difference))
+
+    def changes(self, Fz: Array, last: Array, changes: Array) -> Array:
+        return self.change(Fz, last)[1] + _tree.times(self.kept.changes, changes)
+
+    def metric(self, changes: Array) -> Array:
+        """The size over an entry's step."""
+        return jnp.sqrt(_tree.times(self.per_mean, changes + _tree.scalar(self.least, changes)))
+
+    def move(self, g: Array, metric: Array) -> Array:
+        """From z_bar, before any prox."""
+        return _tree.times(
+            -self.size, _tree.times(1 / metric, g) if jnp.iscomplexobj(g) else g / metric
+        )
+
+    def to_bar(self, z: Array, z_bar: Array) -> Array:
+        return jnp.where(self.is_first, 0, _tree.times(1 / (1 + PULL), _less(z_bar, z)))
+
+
 def advance(prox: ProxFn | None, old: State, z: PyTree, Fz: PyTree) -> tuple[PyTree, State]:
-    """The move from z to the next point, and the state there."""
-    count, length = _tree.scalar(old.steps, z) + 1, _length(Fz, old.scalars.unit)
-    scalars, kept = _sampled_size.in_unit_for(old.scalars, length, count)
-    g = _tree.scale(_tree.ratio(1, jnp.maximum(length, scalars.unit)), Fz)
-    differences = _tree.scale(old.scalars.unit > 0, _tree.add_scaled(g, -kept.last, old.last))
-    change = jax.tree.map(lambda x: _square(x) / 2, differences)
-    changes = _tree.add_scaled(change, kept.changes, old.changes)
+    """The move from z to the next point, and the state there, in the order of `_passes`."""
+    each, count = jax.tree.map, _tree.scalar(old.steps, z) + 1
+    length, follows_outlier = _length(Fz, old.last, old.scalars.unit)
+    scalars, kept, to_unit = _sampled_size.in_unit_for(old.scalars, length, follows_outlier, count)
+    noise, has_last = _sampled_size.rounding(length), _tree.scalar(old.scalars.unit > 0, z)
+    means = LEAST_CHANGE * scalars.recent + noise, 1 / (scalars.recent + noise)
+    step = _Step(old.steps == 0, to_unit, has_last, kept, *means, scalars.size, 1 / scalars.reach)
+    step = _passes.once(step, z)
 
-    share, rate, is_first = PULL / (1 + PULL), RECENCY / (count - 1 + RECENCY), old.steps == 0
-    to_bar = _tree.scale(1 - share, _less(old.z_bar, z))
-    to_bar = _tree.where(is_first, _tree.zeros_like(z), to_bar)
-    ratios = _ratios(prox, changes, scalars.recent)
-    move, update, point = _descend(prox, z, to_bar, g, ratios, scalars)
+    proximal = () if prox is None else _proximal(prox, step, scalars, old, z, Fz)
+    arrays = z, Fz, old.last, old.changes, old.z_bar, old.average, old.start, *proximal
+    change, weight, weighted, *others = _passes.added_up(functools.partial(_terms, step), *arrays)
+    sums = Sums(*(jnp.where(step.is_first, 0, x) for x in others))
+    change, rate = change / max(_tree.size(z), 1), RECENCY / (count - 1 + RECENCY)
+    typical, share = _tree.ratio(weighted, weight), PULL / (1 + PULL)
+    scalars = _sampled_size.advance(scalars, change, typical, sums, count, share, rate)
+
+    is_good = _passes.after(change, ~jnp.isnan(length))
+    # With the same scalars as the sums had, XLA would keep the arrays that it worked out for those.
+    is_good, begins, rate, step = _passes.once((is_good, is_good & step.is_first, rate, step), z)
     # With no prox the average takes z as it comes, in case something else has projected it.
-    point = z if prox is None else point
-    start, z_bar = _tree.where(is_first, (point, point), (old.start, _tree.add(z, to_bar)))
-    stride = _tree.scale(jnp.where(is_first, 0, _tree.scalar(share, z)), move)
-    ways = _less(z_bar, old.average), _less(z, start), _less(z_bar, start)
-    sums = _sums(scalars.reach, ways, stride, ratios, change, g, start)
-    new = old._replace(
-        average=jax.tree.map(functools.partial(_averaged, rate), old.average, point),
-        z_bar=z_bar,
-        start=start,
-        last=g,
-        changes=changes,
-        scalars=_sampled_size.advance(scalars, *sums, count, share, rate),
-        steps=optax.safe_increment(old.steps),
+    point = proximal[0] if proximal else z
+    changes = _tree.where(is_good, each(step.changes, Fz, old.last, old.changes), old.changes)
+    taken = lambda F, last, new: jnp.where(
+        _passes.after(new, is_good), step.change(F, last)[0], last
     )
-    skipped = _tree.zeros_like(z), old._replace(skipped=optax.safe_increment(old.skipped))
-    return _tree.where(jnp.isnan(length), skipped, (update, new))
+    last = each(taken, Fz, old.last, changes)
+    z_bar = _tree.where(step.is_first, point, _tree.add(z, each(step.to_bar, z, old.z_bar)))
+    z_bar = _tree.where(is_good, z_bar, old.z_bar)
+    update = each(_less, point if proximal else z_bar, z)
+    if not proximal:
+        update = _tree.add(update, each(step.move, last, each(step.metric, changes)))
+    average = each(functools.partial(_averaged, rate), old.average, point)
+    counted = lambda count, holds: jnp.where(holds, optax.safe_increment(count), count)
+    average = _tree.where(is_good, average, old.average)
+    return each(
+        lambda x, new: jnp.where(_passes.after(new, is_good), x, 0), update, average
+    ), State(
+        average=average,
+        z_bar=z_bar,
+        start=_tree.where(begins, z_bar, old.start),
+        last=last,
+        changes=changes,
+        scalars=_tree.where(is_good, scalars, old.scalars),
+        steps=counted(old.steps, is_good),
+        skipped=counted(old.skipped, ~is_good),
+    )
 
 
-def _less(a: PyTree, b: PyTree) -> PyTree:
+def _less(a: Array, b: Array) -> Array:
     """`a - b`, also for a constant of the model that is infinite, as in a mask."""
-    return jax.tree.map(lambda x, y: jnp.where(x == y, 0, x - y), a, b)
+    return jnp.where(a == b, 0, a - b)
 
 
-def _square(x: Array) -> Array:
-    return (x * jnp.conj(x)).real
+def _length(Fz: PyTree, last: PyTree, unit: Array) -> tuple[Array, Array]:
+    """The root mean square, and whether the last gradient was cut.
 
-
-def _length(tree: PyTree, unit: Array) -> Array:
-    """The root mean square. Far below `unit`, or with none, the mean magnitude stands in.
-
-    It is NaN if an entry is not finite, and may be inf if one is only huge.
+    Far below `unit`, or with none, the mean magnitude stands in. It is NaN if an entry is not
+    finite, and may be inf if one is only huge.
     """
-    share, per_unit = 1 / max(_tree.size(tree), 1), _tree.ratio(1, unit)
-    terms = lambda x: [share * abs(x), share * _square(_tree.times(per_unit, x))]
-    mean, square = _added_up(terms, tree)
-    length = jnp.maximum(mean, unit * jnp.sqrt(square))
-    return jnp.where(jnp.isfinite(mean), length, _tree.scalar(jnp.nan, length))
+    share, per_unit = 1 / max(_tree.size(Fz), 1), _passes.once(_tree.ratio(1, unit), Fz)
+    terms = lambda x, y: [
+        share * abs(x),
+        _passes.square(_tree.times(per_unit, x)),
+        _passes.square(y),
+    ]
+    mean, square, of_last = _passes.added_up(terms, Fz, last)
+    length = jnp.maximum(mean, unit * jnp.sqrt(share * square))
+    length = jnp.where(jnp.isfinite(mean), length, _tree.scalar(jnp.nan, length))
+    return length, _sampled_size.was_cut(share * of_last)
 
 
-def _ratios(prox: ProxFn | None, changes: PyTree, mean: Array) -> PyTree:
-    """Each entry's step over the size. Entries that the prox couples may share one."""
-    noise = _sampled_size.rounding(mean)
-    least, mean = LEAST_CHANGE * mean + noise, mean + noise
-    ratio = lambda x: lax.rsqrt(_tree.times(1 / mean, x + _tree.scalar(least, x)))
-    return jax.tree.map(ratio, pool(coarse(prox), changes))
-
-
-def _descend(
-    prox: ProxFn | None, z: PyTree, to_bar: PyTree, g: PyTree, ratios: PyTree, scalars: Scalars
-) -> tuple[PyTree, PyTree, PyTree]:
-    """The next point less z_bar, the same less z, and that point itself."""
-    move = _tree.scale(-scalars.size, _tree.multiply(ratios, g))
-    update = _tree.add(to_bar, move)
-    if prox is None:
-        return move, update, _tree.add(z, update)
-    step = _tree.ratio(scalars.size, scalars.unit, scalars.size)
-    point = scaled(coarse(prox), _tree.add(z, update), step, ratios)
-    return _tree.sub(_less(point, z), to_bar), _less(point, z), point
+def _proximal(
+    prox: ProxFn, step: _Step, scalars: Scalars, old: State, z: PyTree, Fz: PyTree
+) -> tuple[PyTree, PyTree]:
+    """The next point, and the metric. Entries that the prox couples may share one step."""
+    each, prox = jax.tree.map, coarse(prox)
+    changes = pool(prox, each(step.changes, Fz, old.last, old.changes))
+    metric = each(lambda x, like: jnp.broadcast_to(step.metric(x), like.shape), changes, z)
+    move = each(step.move, _tree.scale(step.to_unit, Fz), metric)
+    target = _tree.add(z, _tree.add(each(step.to_bar, z, old.z_bar), move))
+    length, ratios = (
+        _tree.ratio(scalars.size, scalars.unit, scalars.size),
+        each(lambda x: 1 / step.metric(x), changes),
+    )
+    return scaled(prox, target, length, ratios), metric
 
 
 def _averaged(rate: Array, average: Array, z: Array) -> Array:
@@ -129,37 +176,30 @@ def _averaged(rate: Array, average: Array, z: Array) -> Array:
     return jnp.where(rate < 1, z + _tree.times(1 - rate, gap), z)
 
 
-def _sums(reach: Array, ways: tuple[PyTree, ...], *trees: PyTree) -> tuple[Array, Array, Sums]:
-    """The mean change, the typical entry of the start, weighted by g, and the others."""
-    share = 1 / max(_tree.size(ways[0]), 1)
-
-    def terms(*arrays: Array) -> list[Array]:
-        lead, gone, travel, stride, ratio, change, g, start = arrays
-        lead, gone, travel, stride = _tree.scale(1 / reach, (lead, gone, travel, stride))
-        plain = Sums(
-            gain=(stride * jnp.conj(gone)).real,
-            travel=abs(travel + stride),
-            travel_squared=_square(travel + stride),
-            stride=abs(stride),
-            stride_squared=_square(stride),
-            lead_squared=_square(lead + stride),
-        )
-        weighted = jnp.where(g == 0, 0, abs(g) * abs(start))
-        return [share * change, share * abs(g), share * weighted, *_tree.scale(1 / ratio, plain)]
-
-    change, weight, weighted, *sums = _added_up(terms, *ways, *trees)
-    return change, _tree.ratio(weighted, weight), Sums(*sums)
-
-
-def _added_up(terms: Callable[..., Sequence[Array]], *trees: PyTree) -> list[Array]:
-    """The sum over all entries of each of `terms(*leaves)`."""
-    # A CPU makes one pass only for a joint reduction. Shards would gather that, and not add it up.
-    is_joint = jax.default_backend() == "cpu" and jax.device_count() == 1
-
-    def of_leaves(*leaves: Array) -> list[Array]:
-        parts = terms(*leaves)
-        if is_joint:
-            parts = totals(sums=[jnp.atleast_1d(x) for x in parts])
-        return [_tree.scalar(jnp.sum(x), trees[0]) for x in parts]
-
-    return functools.reduce(_tree.add, map(of_leaves, *map(jax.tree.leaves, trees)))
+def _terms(step: _Step, *arrays: Array) -> list[Array]:
+    """For the mean change, the typical entry of the start, weighted by g, and the `Sums`."""
+    z, Fz, last, changes, z_bar, average, start, *proximal = arrays
+    g, change = step.change(Fz, last)
+    to_bar, share = _tree.times(1 / (1 + PULL), z_bar - z), PULL / (1 + PULL)
+    if proximal:
+        point, metric = proximal
+        stride = share * (point - z - to_bar)
+    else:
+        point, metric = z, step.metric(step.changes(Fz, last, changes))
+        stride = share * step.move(g, metric)
+    z_bar, is_finite = z + to_bar, abs(z) < jnp.inf
+    ways = z_bar - average + stride, z - start, z_bar - start + stride, stride
+    lead, gone, travel, stride = (
+        jnp.where(is_finite, _tree.times(step.per_reach, x), 0) for x in ways
+    )
+    push = _tree.times(metric, stride)
+    sums = Sums(
+        gain=(push * jnp.conj(gone)).real,
+        travel=metric * abs(travel),
+        travel_squared=metric * _passes.square(travel),
+        stride=abs(push),
+        stride_squared=(push * jnp.conj(stride)).real,
+        lead_squared=metric * _passes.square(lead),
+    )
+    weighted = jnp.where(is_finite, abs(g) * abs(jnp.where(step.is_first, point, start)), 0)
+    return [change, abs(g), weighted, *sums]

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from graal_jax._pytrees import _inputs, _tree
-from graal_jax._pytrees._node import PyTree, all_hold
+from graal_jax._pytrees import _inputs
+from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.base import VI
 from graal_jax.optim import _arguments, _sampled_step
 from graal_jax.optim._sampled_step import State
 from graal_jax.prox._base import ProxFn
+
+_FIRST_PLACES = 16
 
 
 def stochastic_agraal(
@@ -55,7 +57,9 @@ def stochastic_agraal(
             return _sampled_step.begin(params)
         z = _widened(params)
         with _inputs.full_precision():
-            state = _sampled_step.begin(VI(lambda z: z, (), prox).into_domain(z))
+            state = _sampled_step.begin(
+                VI(lambda z: z, (), prox).into_domain(z), _least_move(params)
+            )
         return jax.tree.map(jnp.copy, state)  # a buffer that is there twice cannot be donated
 
     def update(
@@ -68,7 +72,7 @@ def stochastic_agraal(
         Fz = _arguments.operator(maximize, z)(grads)
         with _inputs.full_precision():
             exact, new = _sampled_step.advance(prox, state, z, Fz)
-        exact = _tree.where(all_hold(prox), exact, optax.tree.full_like(exact, jnp.nan))
+        exact = _arguments.if_valid(prox, exact)
         updates = jax.tree.map(lambda u, p: u.astype(p.dtype) if _is_half(p) else u, exact, params)
         return updates, new._replace(z_bar=jax.tree.map(_with_lost, new.z_bar, exact, params))
 
@@ -78,6 +82,14 @@ def stochastic_agraal(
 def _is_half(x: Any) -> bool:
     dtype = getattr(x, "dtype", jnp.float32)
     return jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).bits < 32
+
+
+def _least_move(params: PyTree) -> float:
+    """A shorter first one would round to nothing in float16, and so give no evidence for more."""
+    halves = filter(_is_half, jax.tree.leaves(params))
+    return _FIRST_PLACES * max(
+        (float(jnp.finfo(x.dtype).smallest_subnormal) for x in halves), default=0
+    )
 
 
 def _widened(params: PyTree) -> PyTree:
@@ -90,7 +102,14 @@ def _with_lost(z_bar: Array, update: Array, param: Any) -> Array:
     if not _is_half(param):
         return z_bar
     info, z = jnp.finfo(param.dtype), param.astype(jnp.float32)
-    # The compiler may leave out a pair of casts, but not this.
-    rounded = lambda x: lax.reduce_precision(x, 8, info.nmant)
+
+    def rounded(x: Array) -> Array:
+        """The compiler may leave out a pair of casts, but not this."""
+        found = lax.reduce_precision(x, 8, info.nmant)
+        if info.nexp == 8:
+            return found
+        place = float(info.smallest_subnormal)
+        return jnp.where(abs(x) < float(info.tiny), jnp.round(x / place) * place, found)
+
     lost = jnp.where(update == 0, 0, update - (rounded(z + rounded(update)) - z))
     return z_bar + _sampled_step.PULL * lost
