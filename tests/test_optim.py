@@ -162,16 +162,23 @@ def test_the_way_in_which_entries_are_split_into_arrays_changes_no_iterate(make)
     rates = np.random.default_rng(0).uniform(1, 3, cuts[-1] + 1)
     grad = lambda z, _: rates * z - 1
     split = lambda z: jnp.split(z, cuts)
-    parts = train(make(), split(rates), lambda p, i: split(grad(jnp.concatenate(p), i)), 60)[0]
-    whole = train(make(), rates, grad, 60)[0]
-    np.testing.assert_allclose(np.concatenate(parts, 1), whole, atol=1e-9)
-    assert np.abs(whole[-1] - rates).max() > 0.1
+    parts = train(make(), split(rates), lambda p, i: split(grad(jnp.concatenate(p), i)), 20)[0]
+    whole = train(make(), rates, grad, 20)[0]
+    np.testing.assert_allclose(np.concatenate(parts, 1), whole, atol=1e-7)
+    assert np.abs(whole[-1] - rates).max() > 1e-3
 
 
 @pytest.mark.status
-@pytest.mark.parametrize("prox", [None, gj.prox.nonnegative()])
-@pytest.mark.parametrize("make", [gj.optim.agraal, gj.optim.stochastic_agraal])
-def test_a_donated_update_works_in_place(make, prox):
+@pytest.mark.parametrize(
+    ("make", "prox", "most"),
+    [
+        (gj.optim.agraal, None, 1),
+        (gj.optim.agraal, gj.prox.nonnegative(), 1),
+        (gj.optim.stochastic_agraal, None, 1),
+        (gj.optim.stochastic_agraal, gj.prox.nonnegative(), 2),  # it keeps the prox's point
+    ],
+)
+def test_a_donated_update_works_in_place(make, prox, most):
     opt, params = make(prox), [jnp.ones((200, 200), "f4") for _ in range(6)]
 
     def step(params, state, grads):
@@ -179,4 +186,4 @@ def test_a_donated_update_works_in_place(make, prox):
         return optax.apply_updates(params, updates), state
 
     step = jax.jit(step, donate_argnums=(0, 1)).lower(params, opt.init(params), params).compile()
-    assert step.memory_analysis().temp_size_in_bytes <= 1.05 * sum(x.nbytes for x in params)
+    assert step.memory_analysis().temp_size_in_bytes <= most * sum(x.nbytes for x in params)

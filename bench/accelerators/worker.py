@@ -3,7 +3,6 @@
 import json
 import sys
 from typing import Any
-from unittest import mock
 
 from bench.accelerators import hlo, targets
 
@@ -37,7 +36,7 @@ def _measure(program: Any, devices: list[Any]) -> dict[str, Any]:
     return cost._asdict() | {"data": size(data), "temporary": temporary}
 
 
-def _temporaries(name: str, target: str, devices: list[Any]) -> float:
+def _temporaries(name: str, devices: list[Any]) -> float:
     """Of an optimizer's donated update, over the parameters' size."""
     import jax
     import optax
@@ -51,10 +50,7 @@ def _temporaries(name: str, target: str, devices: list[Any]) -> float:
         updates, state = opt.update(grads, state, params)
         return optax.apply_updates(params, updates), state
 
-    with mock.patch.object(jax, "default_backend", lambda: target):  # it chooses how sums are taken
-        compiled = _compiled(
-            (step, (params, opt.init(params), params)), devices, donate_argnums=(0, 1)
-        )
+    compiled = _compiled((step, (params, opt.init(params), params)), devices, donate_argnums=(0, 1))
     size = sum(x.nbytes for x in jax.tree.leaves(params))
     return compiled.memory_analysis().temp_size_in_bytes / size
 
@@ -80,7 +76,7 @@ def main(target: str, job: str) -> Any:
                 faults.append(f"{name} has {decisions} decisions in a step")
             done.append(name)
     for name in ("agraal", "stochastic_agraal") if job == "all" else ():
-        if (share := _temporaries(name, target, devices[:1])) > 1:
+        if (share := _temporaries(name, devices[:1])) > 1:
             faults.append(
                 f"an update of {name} needs temporaries of {share:.1f} times the parameters"
             )

@@ -19,8 +19,8 @@ from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
 
 Leaves = tuple[Array, ...]  # one from each tree
-# A joint reduction uses a CPU's vector instructions only if it adds up so few rows, which it does
-# first for a leaf of that size.
+# A joint reduction first adds up so many rows, in a leaf of that size. Only then does a CPU use its
+# vector instructions, and a GPU keep no term as an array.
 _FOLD, _WORTH_FOLDING = 4, 2**12
 _LONGEST_SUM = 2**20  # terms. In float32 a longer one would lose its last ones
 _SMALL = 16  # a leaf has fewer entries than the mean over this
@@ -55,8 +55,8 @@ def added_up(
 
     If it `is_rare`, the time to compile it counts for more than the time to run it.
     """
-    # A CPU makes one pass only for a joint reduction. Shards would gather that, and not add it up.
-    is_joint = jax.default_backend() == "cpu" and jax.device_count() == 1
+    # Only a joint reduction is sure to be one pass. Shards would gather that, and not add it up.
+    is_joint = jax.device_count() == 1
     dtype, total = _tree.real_dtype(trees[0]), _tree.size(trees[0])
     merged = lambda a, b: [*map(jnp.maximum, a[:peaks], b), *map(jnp.add, a[peaks:], b[peaks:])]
 

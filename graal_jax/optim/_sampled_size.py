@@ -29,7 +29,7 @@ CAUTION = 0.015  # the same beyond the guess, where a generator must not outrun 
 GROWTH = 1  # the most that the size gains in a step, as a share of itself
 FORGETTING = 8  # a change counts as recent by this power of the number of its step
 OUTLIER = 3  # a gradient is cut to this many times the longest recent one
-BURST = 30  # and a spell of them raises that by this power of the number of the step
+BURST = 16  # and a spell of them raises that by this power of the number of the step
 DRIFT = 1  # times the square of the way that a random walk would have gone
 _LEAST_REACH = 1e-5  # times a typical entry, so that float32 does not round the moves away
 _RESISTED = 0.01  # a gain this share of the squared travel below zero shows curvature
@@ -108,12 +108,8 @@ def in_unit_for(
     kept = Kept(factor, (old.fading * factor) ** 2)
     size = jnp.where(is_new, old.reach, old.size / factor)
     recent, total = kept.changes * old.recent, factor * old.total
-    cut = jnp.where((length > longest) & ~is_new, longest / length, 1)
-    return (
-        old._replace(unit=unit, size=size, recent=recent, total=total),
-        kept,
-        _tree.ratio(cut, unit),
-    )
+    to_unit = jnp.where((length > longest) & ~is_new, longest / unit / length, _tree.ratio(1, unit))
+    return old._replace(unit=unit, size=size, recent=recent, total=total), kept, to_unit
 
 
 def advance(

@@ -9,6 +9,7 @@
 """
 
 import functools
+import operator
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ from graal_jax.prox._base import ProxFn, coarse, pool, scaled
 PULL = 0.5  # phi - 1, as in `AGRAAL`. From 2 on, the steps would not damp a rotation
 RECENCY = 6  # the average weighs step k by about k to the power of one less than this
 LEAST_CHANGE = 1e-6  # times the mean, so that no entry's step is over 1,000 times the size
+_HUGE = 2.0**64  # a gradient so many units long has a square that overflows
 
 
 class State(NamedTuple):
@@ -90,7 +92,7 @@ def advance(prox: ProxFn | None, old: State, z: PyTree, Fz: PyTree) -> tuple[PyT
     step = _Step(old.steps == 0, to_unit, has_last, kept, *means, scalars.size, 1 / scalars.reach)
     step = _passes.once(step, z)
 
-    proximal = () if prox is None else _proximal(prox, step, scalars, old, z, Fz)
+    proximal = [] if prox is None else _proximal(prox, step, scalars, old, z, Fz)
     arrays = z, Fz, old.last, old.changes, old.z_bar, old.average, old.start, *proximal
     change, weight, weighted, *others = _passes.added_up(functools.partial(_terms, step), *arrays)
     sums = Sums(*(jnp.where(step.is_first, 0, x) for x in others))
@@ -104,21 +106,17 @@ def advance(prox: ProxFn | None, old: State, z: PyTree, Fz: PyTree) -> tuple[PyT
     # With no prox the average takes z as it comes, in case something else has projected it.
     point = proximal[0] if proximal else z
     changes = _tree.where(is_good, each(step.changes, Fz, old.last, old.changes), old.changes)
-    taken = lambda F, last, new: jnp.where(
-        _passes.after(new, is_good), step.change(F, last)[0], last
-    )
-    last = each(taken, Fz, old.last, changes)
+    later = lambda arrays: each(lambda x: _passes.after(x, is_good), arrays)
+    last = each(jnp.where, later(changes), _tree.scale(step.to_unit, Fz), old.last)
     z_bar = _tree.where(step.is_first, point, _tree.add(z, each(step.to_bar, z, old.z_bar)))
     z_bar = _tree.where(is_good, z_bar, old.z_bar)
     update = each(_less, point if proximal else z_bar, z)
     if not proximal:
         update = _tree.add(update, each(step.move, last, each(step.metric, changes)))
     average = each(functools.partial(_averaged, rate), old.average, point)
-    counted = lambda count, holds: jnp.where(holds, optax.safe_increment(count), count)
     average = _tree.where(is_good, average, old.average)
-    return each(
-        lambda x, new: jnp.where(_passes.after(new, is_good), x, 0), update, average
-    ), State(
+    counted = lambda count, holds: jnp.where(holds, optax.safe_increment(count), count)
+    return each(jnp.where, later(average), update, _tree.zeros_like(z)), State(
         average=average,
         z_bar=z_bar,
         start=_tree.where(begins, z_bar, old.start),
@@ -141,32 +139,31 @@ def _length(Fz: PyTree, last: PyTree, unit: Array) -> tuple[Array, Array]:
     Far below `unit`, or with none, the mean magnitude stands in. It is NaN if an entry is not
     finite, and may be inf if one is only huge.
     """
-    share, per_unit = 1 / max(_tree.size(Fz), 1), _passes.once(_tree.ratio(1, unit), Fz)
-    terms = lambda x, y: [
-        share * abs(x),
-        _passes.square(_tree.times(per_unit, x)),
-        _passes.square(y),
-    ]
-    mean, square, of_last = _passes.added_up(terms, Fz, last)
-    length = jnp.maximum(mean, unit * jnp.sqrt(share * square))
+    share, per_unit = 1 / max(_tree.size(Fz), 1), _tree.ratio(1, unit)
+    factors = _passes.once([per_unit, per_unit / _HUGE], Fz)
+    squares = lambda x, y: map(_passes.square, [*(_tree.times(a, x) for a in factors), y])
+    terms = lambda x, y: [share * abs(x), *squares(x, y)]
+    mean, usual, huge, of_last = _passes.added_up(terms, Fz, last)
+    root = jnp.where(usual < jnp.inf, jnp.sqrt(share * usual), _HUGE * jnp.sqrt(share * huge))
+    length = jnp.maximum(mean, unit * root)
     length = jnp.where(jnp.isfinite(mean), length, _tree.scalar(jnp.nan, length))
     return length, _sampled_size.was_cut(share * of_last)
 
 
 def _proximal(
     prox: ProxFn, step: _Step, scalars: Scalars, old: State, z: PyTree, Fz: PyTree
-) -> tuple[PyTree, PyTree]:
-    """The next point, and the metric. Entries that the prox couples may share one step."""
+) -> list[PyTree]:
+    """The next point, and the metric too if the prox couples entries, which then share a step."""
     each, prox = jax.tree.map, coarse(prox)
-    changes = pool(prox, each(step.changes, Fz, old.last, old.changes))
-    metric = each(lambda x, like: jnp.broadcast_to(step.metric(x), like.shape), changes, z)
-    move = each(step.move, _tree.scale(step.to_unit, Fz), metric)
+    step = _passes.once((step, scalars.unit), z)[0]  # so that the sums keep none of these arrays
+    own = each(step.changes, Fz, old.last, old.changes)
+    metric = each(step.metric, shared := pool(prox, own))
+    whole = each(lambda x, like: jnp.broadcast_to(x, like.shape), metric, z)
+    move = each(step.move, _tree.scale(step.to_unit, Fz), whole)
     target = _tree.add(z, _tree.add(each(step.to_bar, z, old.z_bar), move))
-    length, ratios = (
-        _tree.ratio(scalars.size, scalars.unit, scalars.size),
-        each(lambda x: 1 / step.metric(x), changes),
-    )
-    return scaled(prox, target, length, ratios), metric
+    length = _tree.ratio(scalars.size, scalars.unit, scalars.size)
+    point = scaled(prox, target, length, each(jnp.reciprocal, metric))
+    return [point] if jax.tree.all(each(operator.is_, own, shared)) else [point, whole]
 
 
 def _averaged(rate: Array, average: Array, z: Array) -> Array:
@@ -181,12 +178,9 @@ def _terms(step: _Step, *arrays: Array) -> list[Array]:
     z, Fz, last, changes, z_bar, average, start, *proximal = arrays
     g, change = step.change(Fz, last)
     to_bar, share = _tree.times(1 / (1 + PULL), z_bar - z), PULL / (1 + PULL)
-    if proximal:
-        point, metric = proximal
-        stride = share * (point - z - to_bar)
-    else:
-        point, metric = z, step.metric(step.changes(Fz, last, changes))
-        stride = share * step.move(g, metric)
+    metric = proximal[1] if proximal[1:] else step.metric(step.changes(Fz, last, changes))
+    point = proximal[0] if proximal else z
+    stride = share * (point - z - to_bar if proximal else step.move(g, metric))
     z_bar, is_finite = z + to_bar, abs(z) < jnp.inf
     ways = z_bar - average + stride, z - start, z_bar - start + stride, stride
     lead, gone, travel, stride = (
