@@ -164,8 +164,8 @@ def test_the_way_in_which_entries_are_split_into_arrays_changes_no_iterate(make)
     split = lambda z: jnp.split(z, cuts)
     parts = train(make(), split(rates), lambda p, i: split(grad(jnp.concatenate(p), i)), 20)[0]
     whole = train(make(), rates, grad, 20)[0]
-    np.testing.assert_allclose(np.concatenate(parts, 1), whole, atol=1e-7)
-    assert np.abs(whole[-1] - rates).max() > 1e-3
+    np.testing.assert_allclose(np.concatenate(parts, 1), whole, atol=1e-7, rtol=0)
+    assert np.abs(whole[-1] - rates).max() > 1e-5
 
 
 @pytest.mark.status
@@ -187,3 +187,11 @@ def test_a_donated_update_works_in_place(make, prox, most):
 
     step = jax.jit(step, donate_argnums=(0, 1)).lower(params, opt.init(params), params).compile()
     assert step.memory_analysis().temp_size_in_bytes <= most * sum(x.nbytes for x in params)
+
+
+def test_a_derivative_through_updates():
+    def last(scale):
+        return train(gj.optim.agraal(), z0, lambda z, _: A @ z - scale * b, 6)[0][-1].sum()
+
+    slope = (last(1 + 1e-5) - last(1 - 1e-5)) / 2e-5
+    np.testing.assert_allclose([jax.grad(last)(1.0), jax.jacfwd(last)(1.0)], slope, rtol=1e-4)

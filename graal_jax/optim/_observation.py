@@ -24,7 +24,7 @@ Sizes = tuple[Array, Array]  # the norms of z and F
 class _Norms(NamedTuple):
     dz: Array
     dF: Array  # after a step, times its size
-    start: Sizes  # with only the F that is felt, while the first step size is sought
+    sizes: Sizes  # here or at the last point. In the search, at the start and of the F that is felt
     is_held: Array
 
 
@@ -41,8 +41,7 @@ class Observation(NamedTuple):
         """The new state and search, the sizes, and the length of the next step or trial."""
         iteration, old, search, is_first, z, Fz, _ = self
         is_step = ~is_first & search.done
-        norms, (size, force) = self._norms(is_step)
-        dz, dF, _, is_held = norms
+        dz, dF, (size, force), is_held = norms = self._norms(is_step)
         step, theta, good = iteration.next_step(old, dz, dF, ((dz == 0) | (dF == 0)) & is_held)
         search, first = self._searched(is_step, norms)
         step, good = jnp.where(is_step, step, first), is_step & good
@@ -67,10 +66,10 @@ class Observation(NamedTuple):
             new = iteration.with_mean(new, jnp.where(good, length, 0))
             new = new._replace(ergodic=_tree.where(is_step, new.ergodic, z))
         # The gradient of a step that is taken back says nothing of a collapse.
-        force = jnp.where(is_step, jnp.where(good, force, 0), norms.start[1])
+        force = jnp.where(is_step & ~good, 0, force)
         return new, search, (size, force), length
 
-    def _norms(self, is_step: Array) -> tuple[_Norms, Sizes]:
+    def _norms(self, is_step: Array) -> _Norms:
         """One pass over plain squares is enough for most steps. F's are scaled by the step size."""
         (_, metric), old, _, _, z, Fz, vi = self
         last = old.Fz if vi is None else _tree.where(is_step, vi.F(old.z), old.Fz)
@@ -81,13 +80,12 @@ class Observation(NamedTuple):
             each = *self._changes(unit, *leaves), z, _tree.times(unit, Fz)
             return list(map(_passes.square, each))
 
-        dz, dF, size, force = map(jnp.sqrt, _passes.added_up(terms, old.z, last, z, Fz))
-        careful = lambda: self._careful_norms(unit, last)
+        dz, dF, size, force = map(_passes.root, _passes.added_up(terms, old.z, last, z, Fz))
+        usual = _Norms(dz, dF, (size, _tree.ratio(force, unit)), jnp.array(False))
         if type(metric) is not Euclidean:
-            return self._in_metric(unit, last, is_step), (size, _tree.ratio(force, unit))
+            return self._in_metric(unit, last, is_step, usual.sizes)
         is_usual = is_step & _passes.is_in_range(dz, z) & _passes.is_in_range(dF, z)
-        norms = lax.cond(is_usual, lambda: _Norms(dz, dF, (size, size), jnp.array(False)), careful)
-        return norms, (size, _tree.ratio(force, unit))
+        return lax.cond(is_usual, lambda: usual, lambda: self._careful_norms(unit, last, is_step))
 
     def _changes(self, unit: Array, *both: PyTree) -> tuple[PyTree, PyTree]:
         """From the old z and F to the new."""
@@ -97,7 +95,7 @@ class Observation(NamedTuple):
     def _start(self) -> tuple[PyTree, PyTree]:
         return _tree.where(self.is_first, (self.z, self.Fz), (self.old.z, self.old.Fz))
 
-    def _careful_norms(self, unit: Array, last: PyTree) -> _Norms:
+    def _careful_norms(self, unit: Array, last: PyTree, is_step: Array) -> _Norms:
         prox, old, like = self.iteration.metric.prox, self.old, self.z
         felt = [] if prox is None else [acting(prox, *self._start())]
 
@@ -116,17 +114,17 @@ class Observation(NamedTuple):
         )
         dz, dF, size, force, *part = _passes.norms(sums[peaks + 1 :], like)
         if felt:
-            force = jnp.where(first_step.is_rest_idle(*sums[:peaks]), part[0], force)
+            force = jnp.where(first_step.is_rest_idle(*sums[:peaks]) & ~is_step, part[0], force)
         return _Norms(dz, dF, (size, force), sums[peaks] == 0)
 
-    def _in_metric(self, unit: Array, last: PyTree, is_step: Array) -> _Norms:
+    def _in_metric(self, unit: Array, last: PyTree, is_step: Array, here: Sizes) -> _Norms:
         metric, old, (z, Fz) = self.iteration.metric, self.old, self._start()
         dz, dF = self._changes(unit, old.z, last, self.z, self.Fz)
         dz, dF = metric.norm(dz), metric.dual_norm(dF)
         sizes = lambda: (metric.norm(z), metric.dual_norm(first_step.felt(metric, z, Fz)))
         push = lambda: metric.push(last, unit)
         is_held = rest.is_resting((dz == 0) | (dF == 0), old.z_bar, push, old.z, self.z)
-        return _Norms(dz, dF, lax.cond(is_step, lambda: (dz, dz), sizes), is_held)
+        return _Norms(dz, dF, lax.cond(is_step, lambda: here, sizes), is_held)
 
     def _searched(self, is_step: Array, norms: _Norms) -> tuple[Search, Array]:
         """The search for the first step size, and what it has found so far."""
@@ -139,7 +137,7 @@ class Observation(NamedTuple):
             estimated = lambda: found(first_step.estimate(vi, metric, z, Fz)[0])
             new = lax.cond(is_step, lambda: search, estimated)
         else:
-            later = first_step.observed(metric, search, z, norms.start, norms.dz, norms.dF)
-            new = _tree.where(is_first, first_step.begun(z, *norms.start), later)
+            later = first_step.observed(metric, search, z, norms.sizes, norms.dz, norms.dF)
+            new = _tree.where(is_first, first_step.begun(z, *norms.sizes), later)
             new = _tree.where(is_step, search, new)
         return new, iteration.capped(new.estimate)

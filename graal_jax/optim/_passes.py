@@ -59,26 +59,28 @@ def added_up(
     is_joint = jax.device_count() == 1
     dtype, total = _tree.real_dtype(trees[0]), _tree.size(trees[0])
     merged = lambda a, b: [*map(jnp.maximum, a[:peaks], b), *map(jnp.add, a[peaks:], b[peaks:])]
+    apart = lambda xs: [*(jnp.max(x, initial=0) for x in xs[:peaks]), *map(jnp.sum, xs[peaks:])]
 
-    @jax.jit  # so that it is traced once for each shape
-    def of_leaves(earlier: Array, *leaves: Array) -> list[Array]:
-        parts, zero = [x.astype(dtype) for x in terms(*leaves)], np.zeros((), dtype)
-        size = parts[0].size
-        folds = (
-            size >= _WORTH_FOLDING and size % _FOLD == 0 and len(parts) * size <= _FOLD * total // 2
-        )
-        if is_joint and folds and not is_rare:
+    @jax.custom_jvp
+    def jointly(earlier: Array, parts: list[Array]) -> list[Array]:
+        size, zero = parts[0].size, np.zeros((), dtype)
+        folds = size >= _WORTH_FOLDING and size % _FOLD == 0 and not is_rare
+        if folds and 2 * len(parts) * size <= _FOLD * total:
             # It waits for the last leaf's sums, so that all share one temporary.
             waiting = [jnp.where(after(earlier, True), zero, earlier)[0]] * len(parts)
             parts = lax.reduce([x.reshape(_FOLD, -1) for x in parts], waiting, merged, (0,))
-        if is_joint:
-            axes = tuple(range(parts[0].ndim))
-            if parts[0].size > _LONGEST_SUM:
-                width = _largest_divisor(parts[0].size)
-                parts, axes = [x.reshape(-1, width) for x in parts], (1,)
-            parts = lax.reduce(parts, [zero] * len(parts), merged, axes)
-        ends = [*(jnp.max(x, initial=0) for x in parts[:peaks]), *map(jnp.sum, parts[peaks:])]
-        return [x[None] for x in ends]
+        axes = tuple(range(parts[0].ndim))
+        if parts[0].size > _LONGEST_SUM:
+            parts, axes = [x.reshape(-1, _largest_divisor(x.size)) for x in parts], (1,)
+        return apart(lax.reduce(parts, [zero] * len(parts), merged, axes))
+
+    # JAX's own rule for a joint reduction fails where a term is constant.
+    jointly.defjvp(lambda primals, tangents: jax.jvp(apart, primals[1:], tangents[1:]))
+
+    @jax.jit  # so that it is traced once for each shape
+    def of_leaves(earlier: Array, *leaves: Array) -> list[Array]:
+        parts = [x.astype(dtype) for x in terms(*leaves)]
+        return [x[None] for x in (jointly(earlier, parts) if is_joint else apart(parts))]
 
     leaves, found = list(zip(*map(jax.tree.leaves, trees), strict=True)), [jnp.zeros(1, dtype)]
     leaves = _with_small_ones_joined(leaves) if is_joint else leaves
@@ -86,6 +88,11 @@ def added_up(
         found += of_leaves(found[-1], *arrays)
     table = lax.concatenate(found[1:], 0).reshape(len(leaves), -1)
     return [*table[:, :peaks].max(0), *table[:, peaks:].sum(0)]
+
+
+def root(x: Array) -> Array:
+    """With a finite derivative at zero."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
 def is_in_range(norm: Array, like: PyTree) -> Array:
@@ -103,7 +110,7 @@ def squares(x: Array, like: PyTree) -> list[Array]:
 
 
 def norms(sums: Sequence[Array], like: PyTree) -> list[Array]:
-    roots = list(map(jnp.sqrt, sums))
+    roots = list(map(root, sums))
     if not _tree.is_single(like):
         return roots
     pairs = zip(roots[::2], roots[1::2], strict=True)

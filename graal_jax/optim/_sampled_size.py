@@ -108,7 +108,7 @@ def in_unit_for(
     kept = Kept(factor, (old.fading * factor) ** 2)
     size = jnp.where(is_new, old.reach, old.size / factor)
     recent, total = kept.changes * old.recent, factor * old.total
-    to_unit = jnp.where((length > longest) & ~is_new, longest / unit / length, _tree.ratio(1, unit))
+    to_unit = jnp.where((length > longest) & ~is_new, OUTLIER / rise / length, _tree.ratio(1, unit))
     return old._replace(unit=unit, size=size, recent=recent, total=total), kept, to_unit
 
 
