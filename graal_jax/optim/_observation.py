@@ -3,7 +3,7 @@
 It is `first_step` and `Iteration.accept`, in the order that `_passes` explains.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -75,17 +75,19 @@ class Observation(NamedTuple):
         last = old.Fz if vi is None else _tree.where(is_step, vi.F(old.z), old.Fz)
         unit = _passes.once(jnp.where(is_step, old.step_size, 1), z)
 
-        def terms(*leaves: Array) -> list[Array]:
-            z, Fz = leaves[2:]
-            each = *self._changes(unit, *leaves), z, _tree.times(unit, Fz)
-            return list(map(_passes.square, each))
+        def terms(z_bar: Array, z0: Array, F0: Array, z: Array, Fz: Array) -> list[Array]:
+            each = *self._changes(unit, z0, F0, z, Fz), z, _tree.times(unit, Fz)
+            return [~rest.is_held(z_bar, _tree.times(unit, F0), z0, z), *map(_passes.square, each)]
 
-        dz, dF, size, force = map(_passes.root, _passes.added_up(terms, old.z, last, z, Fz))
-        usual = _Norms(dz, dF, (size, _tree.ratio(force, unit)), jnp.array(False))
+        moved, *sums = _passes.added_up(terms, old.z_bar, old.z, last, z, Fz)
+        dz, dF, size, force = map(_passes.root, sums)
+        usual = _Norms(dz, dF, (size, _tree.ratio(force, unit)), moved == 0)
         if type(metric) is not Euclidean:
             return self._in_metric(unit, last, is_step, usual.sizes)
-        is_usual = is_step & _passes.is_in_range(dz, z) & _passes.is_in_range(dF, z)
-        return lax.cond(is_usual, lambda: usual, lambda: self._careful_norms(unit, last, is_step))
+        # A change that underflows does not matter beside a z whose last place does not.
+        is_in_range = lambda x: _passes.is_in_range(jnp.maximum(x, _tree.eps(z) * size), z)
+        careful = lambda: usual._replace(**self._careful_norms(unit, last, is_step))
+        return lax.cond(is_step & is_in_range(dz) & is_in_range(dF), lambda: usual, careful)
 
     def _changes(self, unit: Array, *both: PyTree) -> tuple[PyTree, PyTree]:
         """From the old z and F to the new."""
@@ -95,27 +97,22 @@ class Observation(NamedTuple):
     def _start(self) -> tuple[PyTree, PyTree]:
         return _tree.where(self.is_first, (self.z, self.Fz), (self.old.z, self.old.Fz))
 
-    def _careful_norms(self, unit: Array, last: PyTree, is_step: Array) -> _Norms:
-        prox, old, like = self.iteration.metric.prox, self.old, self.z
+    def _careful_norms(self, unit: Array, last: PyTree, is_step: Array) -> dict[str, Any]:
+        prox, like = self.iteration.metric.prox, self.z
         felt = [] if prox is None else [acting(prox, *self._start())]
 
-        def terms(
-            z0: Array, F0: Array, z: Array, Fz: Array, z_bar: Array, *part: Array
-        ) -> list[Array]:
+        def terms(z0: Array, F0: Array, z: Array, Fz: Array, *part: Array) -> list[Array]:
             start = _tree.where(self.is_first, (z, Fz), (z0, F0))
             each = *self._changes(unit, z0, F0, z, Fz), *start, *part
-            moved = ~rest.is_held(z_bar, _tree.times(unit, F0), z0, z)
             peaks = [abs(x) for x in (*part, start[1]) if part]
-            return [*peaks, moved, *(y for x in each for y in _passes.squares(x, like))]
+            return [*peaks, *(y for x in each for y in _passes.squares(x, like))]
 
-        peaks = 2 * len(felt)
-        sums = _passes.added_up(
-            terms, old.z, last, self.z, self.Fz, old.z_bar, *felt, peaks=peaks, is_rare=True
-        )
-        dz, dF, size, force, *part = _passes.norms(sums[peaks + 1 :], like)
+        trees, peaks = (self.old.z, last, self.z, self.Fz, *felt), 2 * len(felt)
+        sums = _passes.added_up(terms, *trees, peaks=peaks, is_rare=True)
+        dz, dF, size, force, *part = _passes.norms(sums[peaks:], like)
         if felt:
             force = jnp.where(first_step.is_rest_idle(*sums[:peaks]) & ~is_step, part[0], force)
-        return _Norms(dz, dF, (size, force), sums[peaks] == 0)
+        return {"dz": dz, "dF": dF, "sizes": (size, force)}
 
     def _in_metric(self, unit: Array, last: PyTree, is_step: Array, here: Sizes) -> _Norms:
         metric, old, (z, Fz) = self.iteration.metric, self.old, self._start()
