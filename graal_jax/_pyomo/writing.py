@@ -30,7 +30,6 @@ class Written(NamedTuple):
     model: reader.Model
     variables: list[Any]
     constraints: list[Any]
-    objective: Any
 
 
 class _Row(NamedTuple):
@@ -209,7 +208,7 @@ def written(block: Any) -> Written:
     if isinstance(duals, pyo.Suffix) and duals.active and duals.export_enabled():
         model.duals[:] = [0 if x.constraint is None else duals.get(x.constraint, 0) for x in rows]
     variables = [None if id(x) in scratch.names else x for x in info.variables]
-    return Written(model, variables, [x.constraint for x in rows], next(iter(objectives), None))
+    return Written(model, variables, [x.constraint for x in rows])
 
 
 def _pair(model: reader.Model, rows: list[_Row], places: dict[int, int]) -> None:

@@ -74,12 +74,13 @@ class Attempts:
     ) -> _Ending:
         prepared, run, limits = self.prepared, self.run, self.limits
         doctor = Doctor(
-            prepared.rows, prepared.unpadded(start), prepared.is_program, run.is_out_of_time
-        )
-        doctor.accepts, doctor.may_restart, doctor.is_hasty = (
-            not self.tolerances,
-            may_restart,
-            is_hasty,
+            prepared.rows,
+            prepared.unpadded(start),
+            prepared.is_program,
+            run.is_out_of_time,
+            accepts=not self.tolerances,
+            may_restart=may_restart,
+            is_hasty=is_hasty,
         )
         run.padded = padded
         if not self.tolerances or any(self.tolerances):  # one of zero asks for all the steps
@@ -95,9 +96,8 @@ class Attempts:
         if sol.converged and prepared.has_further:
             sol = prepared.with_further_rows(sol, prepared.misses(sol.value), limits)
         if sol.status == Status.NO_SOLUTION and prepared.is_unbounded(sol.state.ray):
-            return _Ending(
-                sol, doctor.examined(z, is_final=True)
-            )  # a ray does not show a feasible point
+            # A ray does not show that there is a feasible point.
+            return _Ending(sol, doctor.examined(z, is_final=True))
         if sol.converged or sol.status == Status.NO_SOLUTION:
             return _Ending(sol)
         finding = doctor.finding or (doctor.at_the_end(z) if sol.status == Status.STALLED else None)

@@ -43,14 +43,19 @@ class Doctor:
     """For one solve, from `start`. Its points are those of the `rows`."""
 
     def __init__(
-        self, rows: Restoration, start: np.ndarray, is_program: bool, is_late: Callable[[], bool]
+        self,
+        rows: Restoration,
+        start: np.ndarray,
+        is_program: bool,
+        is_late: Callable[[], bool],
+        *,
+        accepts: bool,  # a stalled point within the limit, as it does not if there is a tolerance
+        may_restart: bool,
+        is_hasty: bool,  # whether another form of the model is yet to be tried
     ) -> None:
         self.rows, self.start, self.is_program, self.is_late = rows, start, is_program, is_late
+        self.accepts, self.may_restart, self.is_hasty = accepts, may_restart, is_hasty
         self.finding: Finding | None = None
-        self.accepts = self.may_restart = (
-            True  # with a tolerance, or for a second time, it does not
-        )
-        self.is_hasty = False  # whether another form of the model is yet to be tried
         self._least, self._idle, self._within, self._patience = math.inf, 0, 0, _PATIENCE
         self._from_start: Rest | None = None
 
