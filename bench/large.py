@@ -128,7 +128,7 @@ def game(given: argparse.Namespace) -> None:
         model.parameter, solver=gj.InteriorPoint(), tol=1e-8, max_steps=steps
     )
     # A whole dense solve would take many minutes.
-    ways = ("sparse", interior.SPARSE, 1000), ("dense, stopped early", interior.LARGEST, 20)
+    ways = ("sparse", interior.SPARSE, 1000), ("dense, stopped early", interior.LARGEST_DENSE, 20)
     for name, least, steps in ways:
         with mock.patch.object(interior, "SPARSE", least), warnings.catch_warnings(action="ignore"):
             timed(lambda: solve(1))  # compile

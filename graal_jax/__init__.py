@@ -1,6 +1,6 @@
 """Variational inequalities in JAX, solved by the adaptive golden ratio algorithm."""
 
-from graal_jax import baselines, optim, plot, problems, prox, traffic
+from graal_jax import _internals, baselines, optim, plot, problems, prox, traffic  # noqa: F401
 from graal_jax._batch import batch
 from graal_jax._forms import complementarity, fixed_point, minimize, saddle
 from graal_jax._games import nash, nash_gains
@@ -15,7 +15,7 @@ from graal_jax._solvers.interior import InteriorPoint
 from graal_jax._solvers.primal_dual import PrimalDual
 from graal_jax._sparse import sparse_matrix
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AGRAAL",

@@ -38,7 +38,7 @@ class _Size(Node):
     n: int = static()
 
 
-class _Job(Node):
+class _MappedFunction(Node):
     """A function of one instance, and the arrays that it maps over, with the batch axis first."""
 
     one: Staged
@@ -49,7 +49,7 @@ class _Job(Node):
     def size(self) -> int:
         return len(self.mapped[0])
 
-    def padded(self, size: int) -> "_Job":
+    def padded(self, size: int) -> "_MappedFunction":
         """Copies of the last instance fill the batch: unlike zeros, they are a valid problem."""
         if size == self.size:
             return self
@@ -81,7 +81,7 @@ def batch(
 
     @functools.wraps(fn)
     def batched(*args: Any, **kwargs: Any) -> PyTree:
-        call = _Call(fn, in_axes, args, kwargs)
+        call = _SplitArguments(fn, in_axes, args, kwargs)
         inside_shard_map = jax.sharding.get_abstract_mesh().manual_axes
         if call.size > 1 and jax.device_count() > 1 and not inside_shard_map:
             with _sharding.as_manual((args, kwargs), _all_devices().abstract_mesh):
@@ -96,7 +96,7 @@ def batch(
     return batched
 
 
-class _Call:
+class _SplitArguments:
     """A function with its arguments, split into the mapped and the shared."""
 
     def __init__(self, fn: Callable[..., PyTree], in_axes: Any, args: Any, kwargs: Any) -> None:
@@ -120,7 +120,7 @@ class _Call:
             raise ValueError(f"the mapped arguments must have one batch size, got {sizes}")
         self.size = sizes[0]
 
-    def job(self, chunk_size: int | None) -> _Job:
+    def job(self, chunk_size: int | None) -> _MappedFunction:
         """As under `vmap`, shared arguments arrive untouched, unless their mesh must change."""
         shared = Partition(self.parts.fill([False] * len(self.mapped)), _sharding.is_explicit)
 
@@ -148,7 +148,7 @@ class _Call:
             x.shape[1:], x.dtype, weak_type=x.weak_type, manual_axis_type=x.manual_axis_type
         )
         staged = stage(one, shared.data, [row(jax.typeof(x)) for x in self.mapped])
-        return _Job(staged.given(shared.data), self.mapped, chunk_size)
+        return _MappedFunction(staged.given(shared.data), self.mapped, chunk_size)
 
 
 def _run(fn: Callable[..., PyTree], *args: Any) -> PyTree:
@@ -156,7 +156,7 @@ def _run(fn: Callable[..., PyTree], *args: Any) -> PyTree:
     return (_compile.run_with_rules if may_be_differentiated else _compile.run)(fn, *args)
 
 
-def _in_chunks(job: _Job) -> PyTree:
+def _in_chunks(job: _MappedFunction) -> PyTree:
     """On one device."""
     size, chunk = job.size, job.chunk_size
     if chunk is None and size > 1 and jax.default_backend() != "cpu":
@@ -175,7 +175,7 @@ def _in_chunks(job: _Job) -> PyTree:
     return jax.tree.map(lambda x: x.reshape(count * chunk, *x.shape[2:])[:size], out)
 
 
-def _in_fitting_chunks(job: _Job) -> PyTree:
+def _in_fitting_chunks(job: _MappedFunction) -> PyTree:
     """A derivative gets chunks of its own size: it may form matrices that a solve does not."""
     instance = job.one.computation.jaxpr
     plain = lambda job: _in_chunks(job._replace(chunk_size=_fitting_chunk(job, instance)))
@@ -189,7 +189,7 @@ def _in_fitting_chunks(job: _Job) -> PyTree:
         job, moves = parts.fill(primals[0]), [not isinstance(x, SymbolicZero) for x in tangents[0]]
         varied, changes = Partition(primals[0], moves), Partition(tangents[0], moves).data
 
-        def derivative(fn: Callable[[_Job], PyTree]) -> tuple[PyTree, PyTree]:
+        def derivative(fn: Callable[[_MappedFunction], PyTree]) -> tuple[PyTree, PyTree]:
             return jax.jvp(lambda x: fn(parts.fill(varied.fill(x))), (varied.data,), (changes,))
 
         first = lambda job: job.one(jax.tree.map(lambda x: x[0], job.mapped))
@@ -200,7 +200,7 @@ def _in_fitting_chunks(job: _Job) -> PyTree:
     return run(tracers)
 
 
-def _fitting_chunk(job: _Job, instance: jax.extend.core.Jaxpr) -> int:
+def _fitting_chunk(job: _MappedFunction, instance: jax.extend.core.Jaxpr) -> int:
     """From the largest arrays in the computation of one instance, shared arguments apart."""
     sizes = [math.prod(x.shape[1:]) * x.dtype.itemsize for x in job.mapped]
     pending = [instance]
@@ -224,7 +224,7 @@ def _all_devices() -> Mesh:
     return Mesh(np.array(jax.devices()), "batch")
 
 
-def _over_devices(job: _Job) -> PyTree:
+def _over_devices(job: _MappedFunction) -> PyTree:
     """Each device runs its own share, and waits for no other."""
     chosen = jax.sharding.get_abstract_mesh()
     mesh: Any = _all_devices() if chosen.empty else chosen
@@ -237,7 +237,7 @@ def _over_devices(job: _Job) -> PyTree:
     return jax.tree.map(lambda x: x[:size], out)
 
 
-def _piece(job: _Job, length: _Size, start: Any, stop: Any) -> PyTree:
+def _piece(job: _MappedFunction, length: _Size, start: Any, stop: Any) -> PyTree:
     """Instances `start` to `stop`, in arrays of `length` rows."""
     one = jax.jit(lambda i: job.one(jax.tree.map(lambda x: x[i], job.mapped)))
     rows = jax.tree.map(lambda x: jnp.zeros((length.n, *x.shape), x.dtype), one.eval_shape(start))
@@ -249,7 +249,7 @@ def _join(pieces: list[PyTree], size: _Size) -> PyTree:
     return jax.tree.map(lambda *xs: jnp.concatenate(xs)[: size.n], *pieces)
 
 
-def _over_cores(job: _Job) -> PyTree:
+def _over_cores(job: _MappedFunction) -> PyTree:
     """Each core takes the next piece when it is free, so a slow instance holds up only one."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if not cores or cores == 1 or job.chunk_size not in (None, 1):

@@ -25,11 +25,12 @@ from graal_jax.prox._base import ProxFn, penalty
 Function = Callable[..., PyTree]
 PerPlayer = Sequence[Function | None] | None
 
-_NUDGE, _DESCENT_STEPS = 1e-2, 2000  # of the search for a better response away from the given one
+# Of the search for a better response away from the given one.
+_RESPONSE_NUDGE, _DESCENT_STEPS = 1e-2, 2000
 # A strategy may miss its set or a constraint by this share of each entry, and for entries near zero
 # by this many times a solve's accuracy in the largest.
-_OUTSIDE, _NEAR_ZERO = 1e-3, 10
-_PROBES = 4
+_ALLOWED_OUTSIDE, _NEAR_ZERO = 1e-3, 10
+_FEASIBILITY_PROBES = 4
 
 
 def _own_gradients(costs: Any, xs: tuple[PyTree, ...], *args: Any) -> tuple[PyTree, ...]:
@@ -112,7 +113,7 @@ class _Player(NamedTuple):
     def gain(self, x: PyTree, leeway: PyTree) -> Array:
         best = self.respond(x, solver=Auto())
         # A first-order solver stays on a stationary point, even a maximum, unless it is nudged.
-        nudge = lambda x, u: x + _tree.times(_NUDGE * u, jnp.where(x == 0, 1, x))
+        nudge = lambda x, u: x + _tree.times(_RESPONSE_NUDGE * u, jnp.where(x == 0, 1, x))
         other = self.respond(jax.tree.map(nudge, x, _tree.noise(x, 0)), max_steps=_DESCENT_STEPS)
         inside = VI(self.cost, (), self.prox).into_domain
         counts = other.converged | (other.violation is None or other.violation == 0)
@@ -127,7 +128,7 @@ class _Player(NamedTuple):
 
 def _leeway(xs: PyTree) -> PyTree:
     least = _NEAR_ZERO * default_accuracy(xs) * _tree.largest(xs)
-    return jax.tree.map(lambda x: _OUTSIDE * jnp.abs(x) + _tree.scalar(least, x), xs)
+    return jax.tree.map(lambda x: _ALLOWED_OUTSIDE * jnp.abs(x) + _tree.scalar(least, x), xs)
 
 
 def _eased(
@@ -145,7 +146,7 @@ def _eased(
     here = rows(xs)
     missed = here if is_equality else jax.tree.map(lambda h: jnp.maximum(h, 0), here)
     allowed = _tree.zeros_like(here)
-    for seed in range(_PROBES):
+    for seed in range(_FEASIBILITY_PROBES):
         moved = _tree.add_scaled(xs, 2, _tree.multiply(_tree.noise(xs, seed), _leeway(xs)))
         allowed = jax.tree.map(
             lambda a, h, g: jnp.fmax(a, jnp.abs(h - g)), allowed, rows(moved), here

@@ -21,9 +21,9 @@ from jax.interpreters import ad, batching, mlir
 from graal_jax._pytrees._node import Node, is_traced, static
 from graal_jax._tracing import _varying
 
-_WIDEST = 32
-_WIDTHS = (1, 2, 4, 8, 16, _WIDEST)
-_SMALL = 2**14  # entries, up to which an unrolled sum costs more to compile than it can save
+_WIDEST_ROW = 32
+_WIDTHS = (1, 2, 4, 8, 16, _WIDEST_ROW)
+_FEW_ENTRIES = 2**14  # entries, up to which an unrolled sum costs more to compile than it can save
 _CHUNK_COST = 4  # of adding a chunk into its row, in entries
 
 
@@ -61,7 +61,7 @@ def _plain(x: Array, values: Array, columns: Array, owners: Array, rows: int) ->
         # A CPU stores the gathers for a reduction, and fuses them with an unrolled sum.
         terms = (weights[:, j] * _take(x, columns[:, j]) for j in range(columns.shape[1]))
         unrolled = lambda: functools.reduce(operator.add, terms)
-        is_small = columns.size * math.prod(x.shape[1:]) <= _SMALL
+        is_small = columns.size * math.prod(x.shape[1:]) <= _FEW_ENTRIES
         sums = reduced() if is_small else lax.platform_dependent(cpu=unrolled, default=reduced)
         if owners.size == 0:
             return sums
@@ -188,7 +188,7 @@ def _layout(lengths: np.ndarray, capacity: int | None) -> tuple[int, int | None]
     width, longest = min(_WIDTHS, key=cost), max(int(lengths.max(initial=0)), 1)
     if capacity and rows:
         return width, counts[width]
-    if not lengths.any() or (longest <= _WIDEST and longest * rows <= cost(width)):
+    if not lengths.any() or (longest <= _WIDEST_ROW and longest * rows <= cost(width)):
         return longest, None
     # A coarse count lets matrices of like pattern share a compiled program.
     grain = 2 ** max(counts[width].bit_length() - 6, 0)

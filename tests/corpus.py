@@ -163,7 +163,7 @@ def _files(folder, given, is_further=False):
     for row in csv.DictReader((given.data / folder / "index.csv").read_text().splitlines()):
         has_answer = row.get("peer_outcome") not in ("failed", "infeasible")
         if has_answer and (row["group"] == "further") == is_further:
-            model = solving.Prepared(reader.read(given.data / folder / f"{row['name']}.nl"))
+            model = solving.PreparedModel(reader.read(given.data / folder / f"{row['name']}.nl"))
             solve = functools.partial(run, model, row.get("peer_objective"))
             yield Group("further" if is_further else folder, [row["name"]], solve)
 

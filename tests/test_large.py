@@ -166,7 +166,7 @@ def test_what_fills_in_is_left_to_first_order_solvers(monkeypatch):
     assert jax.eval_shape(lambda: solve(gj.Auto())).solver == "Accelerated"
     with pytest.raises(ValueError, match="factors would take over 8 GB.*Accelerated"):
         solve(gj.InteriorPoint())
-    monkeypatch.setattr(sparse, "MOST_BYTES", 2**10)
+    monkeypatch.setattr(sparse, "MOST_FACTOR_BYTES", 2**10)
     with pytest.raises(ValueError, match="factors would take over"):
         gj.solve(sag, np.zeros(9000), (1.0,), solver=gj.InteriorPoint())
 

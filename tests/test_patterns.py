@@ -109,7 +109,7 @@ COVERED = {
 def test_a_pattern_holds_every_entry(name, relaxed):
     F, z = lambda z: (EXACT | COVERED)[name](z).ravel(), jax.ShapeDtypeStruct((N,), float)
     slope = sparse.Slope.staged(lambda _: VI(F, (), None), [], z)
-    layout = sparse.layout(slope, sparse.Wish(np.inf, np.inf, False))[0]
+    layout = sparse.layout(slope, sparse.SparsityRequest(np.inf, np.inf, False))[0]
     found = np.zeros((N, N), bool)
     found[layout.rows, layout.columns] = True
     points = rng.normal(size=(4, N))

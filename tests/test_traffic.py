@@ -105,8 +105,8 @@ def test_parallel_links_free_links_and_closed_zones():
 )
 def test_classes_that_share_the_road(monkeypatch, size, worth, is_large):
     if is_large:
-        monkeypatch.setattr(_newton, "_CHEAP", 0)
-        monkeypatch.setattr(_newton, "_POSSIBLE", 0)
+        monkeypatch.setattr(_newton, "_CHEAP_ORDER", 0)
+        monkeypatch.setattr(_newton, "_POSSIBLE_ORDER", 0)
     network, demand = grid(5, load=2)
     demand = replace(demand, trips=np.outer([1, 0.5], demand.trips))
     tolls = np.outer([1, 3], np.random.default_rng(0).random(len(network.tail)))
@@ -154,8 +154,8 @@ def test_a_gradient_through_flows_that_are_stationary():
 
 @pytest.mark.slow
 def test_a_network_too_large_to_factorise(monkeypatch):
-    monkeypatch.setattr(_newton, "_CHEAP", 0)
-    monkeypatch.setattr(_newton, "_POSSIBLE", 0)
+    monkeypatch.setattr(_newton, "_CHEAP_ORDER", 0)
+    monkeypatch.setattr(_newton, "_POSSIBLE_ORDER", 0)
     network, demand = grid(6, load=2)
     found = equilibrium(network, demand, gap=1e-10)
     assert gap(network, demand, found.flows, bpr(network, found.flows)) < 2e-10

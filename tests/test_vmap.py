@@ -16,7 +16,7 @@ from graal_jax._tracing import _instancewise
 def either_way(request, monkeypatch):
     monkeypatch.setattr(_instancewise, "is_cpu", lambda _: request.param == "cpu")
     monkeypatch.setattr(_instancewise, "_LEAST_GATHERED", 4)
-    monkeypatch.setattr(_instancewise, "_WIDEST", 16)
+    monkeypatch.setattr(_instancewise, "_WIDEST_CHUNK", 16)
 
 
 def root(c, shift=0.0):
@@ -63,7 +63,7 @@ def test_later_stages_run_on_the_instances_that_need_them(either_way):
     np.testing.assert_allclose(np.array(sol.value)[kinds < 2], expected[kinds < 2])
 
 
-class Counter(calls.Servant):
+class Counter(calls.HostCallback):
     """It counts the instances at which F is evaluated, idle ones too."""
 
     count = 0

@@ -13,7 +13,7 @@ import numpy as np
 import graal_jax as gj
 from graal_jax._cli import models, options, output
 from graal_jax.problems._nl import reader, solving, system
-from graal_jax.problems._nl.padded import DENSE
+from graal_jax.problems._nl.padded import DENSE_UNKNOWNS
 
 SOLVED, STATIONARY, INFEASIBLE, UNBOUNDED = 0, 100, 200, 300
 FAILURE = 500
@@ -44,7 +44,7 @@ def _count(text: str) -> int:
     return min(int(options.weight(text)), 2**31 - 1)
 
 
-_KINDS = {
+_CONVERTERS = {
     "tol": options.tolerance,
     "max_steps": _count,
     "time_limit": options.weight,
@@ -63,7 +63,7 @@ def settings(given: Iterable[tuple[str, str]]) -> tuple[dict[str, Any], list[str
             ignored.append(key)
             continue
         try:
-            found[name] = _KINDS[name](value.strip("\"'"))
+            found[name] = _CONVERTERS[name](value.strip("\"'"))
         except argparse.ArgumentTypeError as error:
             raise options.Failure(f"option {key}: {error}") from None
     return found, list(dict.fromkeys(ignored))
@@ -138,11 +138,14 @@ class Answer(NamedTuple):
 
 
 def solved(
-    model: reader.Model, given: dict[str, Any], show: models.Show | None, least_size: int = DENSE
+    model: reader.ParsedModel,
+    given: dict[str, Any],
+    show: models.Show | None,
+    least_size: int = DENSE_UNKNOWNS,
 ) -> Answer:
     signed = lambda text: f"graal-jax {gj.__version__}: {text}"
     try:
-        prepared = solving.Prepared(model, least_size)
+        prepared = solving.PreparedModel(model, least_size)
     except ValueError as error:
         return Answer(INFEASIBLE if isinstance(error, system.Crossed) else FAILURE, [signed(error)])
     tol, max_steps, seconds = (given[name] for name in ("tol", "max_steps", "time_limit"))
@@ -158,7 +161,7 @@ def solved(
     )
 
 
-def _code(outcome: models.Outcome) -> int:
+def _code(outcome: models.SolvedModel) -> int:
     prepared, sol, run = outcome
     if sol.status == gj.Status.NO_SOLUTION:
         return UNBOUNDED if prepared.is_unbounded(sol.state.ray) else INFEASIBLE
@@ -173,7 +176,7 @@ def _code(outcome: models.Outcome) -> int:
     return STATIONARY if prepared.is_program and not sol.is_minimum else SOLVED
 
 
-def _sol(model: reader.Model, found: Answer) -> str:
+def _sol(model: reader.ParsedModel, found: Answer) -> str:
     count, *given = model.options or ["0"]
     echoed, tolerance = given[: int(count)], given[int(count) :][:1]
     tolerance *= echoed[1:2] == ["3"]  # AMPL's sign that a tolerance follows its options

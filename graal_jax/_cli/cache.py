@@ -17,7 +17,7 @@ from typing import Any
 
 import jax
 
-_MOST_BYTES = 256 * 2**20
+_MOST_CACHE_BYTES = 256 * 2**20
 in_use: list[Path] = []  # the folder, once it has been found safe
 
 
@@ -70,7 +70,7 @@ def _trim(folder: Path) -> None:
     total = 0
     for path in sorted(folder.glob("*-cache"), key=lambda path: -path.stat().st_mtime):
         total += path.stat().st_size
-        if total > _MOST_BYTES:
+        if total > _MOST_CACHE_BYTES:
             path.unlink()
 
 

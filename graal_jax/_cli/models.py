@@ -18,8 +18,8 @@ import numpy as np
 import graal_jax as gj
 from graal_jax._cli import options, output, programs
 from graal_jax.problems._nl import reader, solving
+from graal_jax.problems._nl.evaluator import Evaluator
 from graal_jax.problems._nl.restoration import residual
-from graal_jax.problems._nl.run import Run
 
 _WORST = 5  # rows that a failure names
 _SLIGHT = 1e-6  # of the worst row, or of 1: a miss that is not worth naming
@@ -28,10 +28,10 @@ Show = Callable[[str], Any]  # of a line
 to_the_terminal = functools.partial(print, flush=True)
 
 
-class Outcome(NamedTuple):
-    prepared: solving.Prepared
+class SolvedModel(NamedTuple):
+    prepared: solving.PreparedModel
     sol: gj.Solution  # its value has the multipliers too
-    run: Run
+    run: Evaluator
 
 
 def register(commands: Any) -> None:
@@ -54,7 +54,7 @@ def run(given: Namespace) -> None:
         if given.output.resolve() in [Path(os.path.realpath(path)) for path in inputs]:
             raise options.Failure(f"cannot write {given.output}: this command reads it")
     try:
-        prepared = solving.Prepared(read(given.model))
+        prepared = solving.PreparedModel(read(given.model))
     except ValueError as error:
         raise options.Failure(str(error)) from None
     outcome = solve(prepared, given.tol, given.max_steps, given.time_limit, to_the_terminal)
@@ -65,7 +65,7 @@ def run(given: Namespace) -> None:
         output.write(given.output, _table(prepared, outcome.sol.value))
 
 
-def read(path: Path) -> reader.Model:
+def read(path: Path) -> reader.ParsedModel:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         model = reader.read(path)
@@ -75,8 +75,8 @@ def read(path: Path) -> reader.Model:
 
 
 def solve(
-    prepared: solving.Prepared, tol: Any, max_steps: int, seconds: float, show: Show | None
-) -> Outcome:
+    prepared: solving.PreparedModel, tol: Any, max_steps: int, seconds: float, show: Show | None
+) -> SolvedModel:
     model, last = prepared.model, -math.inf
 
     def on_step(steps: int, worst: float) -> None:
@@ -88,12 +88,12 @@ def solve(
     if show:
         kind = "an objective" if prepared.is_program else f"{len(model.partners)} complementary"
         show(f"model      {len(model.names)} variables, {len(model.rows)} rows, {kind}")
-    run = Run(prepared.padded, seconds, on_step)
+    run = Evaluator(prepared.padded, seconds, on_step)
     sol = prepared.solve(run, prepared.start, programs.run, tol=tol, max_steps=max_steps)
-    return Outcome(prepared, sol, run)
+    return SolvedModel(prepared, sol, run)
 
 
-def verdict(outcome: Outcome) -> str:
+def verdict(outcome: SolvedModel) -> str:
     """One sentence or two, in a modeller's terms."""
     prepared, sol, run = outcome
     where, status = f"after {sol.num_steps} steps", gj.Status(int(sol.status))
@@ -112,7 +112,7 @@ def verdict(outcome: Outcome) -> str:
     return f"Found no solution {where}. Check the worst rows, or try another start."
 
 
-def report(outcome: Outcome) -> list[str]:
+def report(outcome: SolvedModel) -> list[str]:
     prepared, sol, _ = outcome
     z, unknowns = sol.value, prepared.unknowns
     Fz = prepared.F(z)
@@ -134,7 +134,7 @@ def report(outcome: Outcome) -> list[str]:
     return lines + [f"start      and so are {more} more rows"] * (more > 0)
 
 
-def _table(prepared: solving.Prepared, z: np.ndarray) -> bytes:
+def _table(prepared: solving.PreparedModel, z: np.ndarray) -> bytes:
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     writer.writerow(["name", "value", "lower", "upper", "F"])

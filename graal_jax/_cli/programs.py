@@ -13,9 +13,9 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-from jax.experimental import serialize_executable
 
 import graal_jax as gj
+from graal_jax import _internals
 from graal_jax._cli import cache, output
 from graal_jax._host import calls
 from graal_jax.problems._nl import program
@@ -39,9 +39,7 @@ def _load(path: Path) -> Any:
     # JAX finds LAPACK only when it first lowers a call of it.
     jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
     path.touch()
-    code, inputs, outputs = pickle.loads(stored[_DIGEST:])
-    load, device = serialize_executable.deserialize_and_load, jax.local_devices()[:1]
-    return load(code, inputs, outputs, execution_devices=device)
+    return _internals.loaded(pickle.loads(stored[_DIGEST:]))
 
 
 def _found(job: program.Job, kind: Any) -> Any:
@@ -54,8 +52,8 @@ def _found(job: program.Job, kind: Any) -> Any:
     if cache.in_use:
         jax.config.update("jax_enable_compilation_cache", False)  # it would keep a second copy
     compiled = program.run.lower(job).compile()
-    with contextlib.suppress(OSError, ValueError):
-        stored = pickle.dumps(serialize_executable.serialize(compiled))
+    with contextlib.suppress(Exception):  # the next run then compiles again
+        stored = pickle.dumps(_internals.serialized(compiled))
         output.write(path, hashlib.sha256(stored).digest() + stored)
     return compiled
 

@@ -15,10 +15,11 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from graal_jax import _internals
 from graal_jax._host import direct
 
 _has_host, _ask = Primitive("graal_has_host"), Primitive("graal_ask_host")
-_servants: "weakref.WeakValueDictionary[bytes, Servant]" = weakref.WeakValueDictionary()
+_callbacks: "weakref.WeakValueDictionary[bytes, HostCallback]" = weakref.WeakValueDictionary()
 
 
 def digest(*arrays: Any) -> bytes:
@@ -29,19 +30,19 @@ def digest(*arrays: Any) -> bytes:
     return total.digest()
 
 
-class Servant:
+class HostCallback:
     """Its methods take arrays whose leading axes are a batch. Those of one name answer alike."""
 
     def __init__(self, name: bytes) -> None:
         self.name, self.token = name, np.frombuffer(name, np.uint8)
-        first = _servants.setdefault(name, self)
+        first = _callbacks.setdefault(name, self)
         self._first = None if first is self else first  # it answers for this one, so it must live
 
     def __hash__(self) -> int:
         return hash(self.name)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Servant) and other.name == self.name
+        return isinstance(other, HostCallback) and other.name == self.name
 
 
 def has_host() -> Array:
@@ -50,14 +51,20 @@ def has_host() -> Array:
 
 
 def ask(
-    servant: Servant | Array, method: str, size: int, *vectors: Array, is_optional: bool = False
+    callback: HostCallback | Array,
+    method: str,
+    size: int,
+    *vectors: Array,
+    is_optional: bool = False,
 ) -> Array:
-    """`servant.method(*vectors)`, a vector of that size and of their dtype.
+    """`callback.method(*vectors)`, a vector of that size and of their dtype.
 
-    A program keeps its servant alive, unless it is given only the token. If the call `is_optional`,
-    a program that has no host gets NaN.
+    A program keeps its callback alive, unless it is given only the token. If the call
+    `is_optional`, a program that has no host gets NaN.
     """
-    token, kept = (servant.token, servant) if isinstance(servant, Servant) else (servant, None)
+    token, kept = (
+        (callback.token, callback) if isinstance(callback, HostCallback) else (callback, None)
+    )
     return _ask.bind(token, *vectors, method=method, size=size, kept=kept, is_optional=is_optional)
 
 
@@ -67,9 +74,9 @@ def is_direct() -> bool:
 
 
 def _answer(token: Any, method: Any, *vectors: Any) -> np.ndarray:
-    servant = _servants[np.asarray(token).tobytes()]
+    callback = _callbacks[np.asarray(token).tobytes()]
     with np.errstate(all="ignore"):
-        found = getattr(servant, np.asarray(method).tobytes().decode())(*map(np.asarray, vectors))
+        found = getattr(callback, np.asarray(method).tobytes().decode())(*map(np.asarray, vectors))
         return np.asarray(found, vectors[0].dtype)
 
 
@@ -79,10 +86,9 @@ def _answer_in_words(token: Any, method: Any, *words: Any) -> np.ndarray:
     return np.ascontiguousarray(_answer(token, method, *vectors))[..., None].view(np.uint32)
 
 
-def _is_allowed(context: Any) -> bool:
-    module = context.module_context
-    devices = getattr(module.axis_context, "num_devices", None)  # none inside `shard_map`
-    return devices == 1 and not module.lowering_parameters.for_export
+def _is_allowed(known: _internals.Lowering | None) -> bool:
+    """Where that is not known, JAX's own callback will either work or say why not."""
+    return known is None or (known.is_on_one_device and not known.is_for_export)
 
 
 def _result(token: Any, first: Any, *others: Any, size: int, **unused: Any) -> Any:
@@ -90,30 +96,35 @@ def _result(token: Any, first: Any, *others: Any, size: int, **unused: Any) -> A
 
 
 def _lower_ask(context: Any, *operands: Any, **params: Any) -> Any:
-    module, (out,) = context.module_context, context.avals_out
+    known, (out,) = _internals.lowering(context), context.avals_out
     result = jax.ShapeDtypeStruct(out.shape, out.dtype)
     method = np.frombuffer(params["method"].encode(), np.uint8)
-    is_on_cpu = tuple(module.platforms) == ("cpu",) and out.dtype in direct.DTYPES
+    is_on_cpu = known is not None and known.is_for_a_cpu and out.dtype in direct.DTYPES
+
+    def by_jax(fn: Any, result: Any, *operands: Any) -> Array:
+        # JAX keeps this function alive, and with it the callback.
+        return jax.pure_callback(lambda *xs, _=params["kept"]: fn(*xs), result, *operands)
 
     def call(token: Array, *vectors: Array) -> Any:
-        if params["is_optional"] and not _is_allowed(context):
+        if params["is_optional"] and not _is_allowed(known):
             return jnp.full(out.shape, jnp.nan, out.dtype)
-        if _is_allowed(context) and is_on_cpu and is_direct():
+        if _is_allowed(known) and is_on_cpu and is_direct():
+            if known is not None and params["kept"] is not None:
+                known.keep_alive(params["kept"])
             return jax.ffi.ffi_call(direct.TARGET, result)(token, method, *vectors)
         if out.dtype != np.float64:
-            return jax.pure_callback(_answer, result, token, method, *vectors)
+            return by_jax(_answer, result, token, method, *vectors)
         words = [lax.bitcast_convert_type(x, np.uint32) for x in vectors]
         pairs = jax.ShapeDtypeStruct((*out.shape, 2), np.uint32)
-        found = jax.pure_callback(_answer_in_words, pairs, token, method, *words)
+        found = by_jax(_answer_in_words, pairs, token, method, *words)
         return lax.bitcast_convert_type(found, out.dtype)
 
-    if params["kept"] is not None and not module.lowering_parameters.for_export:
-        module.add_keepalive(params["kept"])
     return mlir.lower_fun(call, multiple_results=False)(context, *operands)
 
 
 def _lower_has_host(context: Any) -> Any:
-    return mlir.lower_fun(lambda: jnp.array(_is_allowed(context)), multiple_results=False)(context)
+    is_allowed = _is_allowed(_internals.lowering(context))
+    return mlir.lower_fun(lambda: jnp.array(is_allowed), multiple_results=False)(context)
 
 
 def _at_once(token: Any, *vectors: Any, method: str, **unused: Any) -> Array:

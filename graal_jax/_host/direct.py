@@ -20,6 +20,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from graal_jax import _internals
+
 TARGET = "graal_host"
 _MAJOR, _METADATA, _INTERNAL_ERROR = 0, 1, 13
 _DTYPES: dict[int, Any] = {6: np.dtype("u1"), 11: np.dtype("f4"), 12: np.dtype("f8")}
@@ -48,20 +50,30 @@ _exiting = threading.Event()
 
 
 def _view(buffer: Any) -> np.ndarray:
+    if buffer.size < ctypes.sizeof(_Buffer) or buffer.dtype not in _DTYPES:
+        raise _internals.changed("XLA's structure for a buffer")
     dtype, shape = _DTYPES[buffer.dtype], buffer.shape[: buffer.rank]
     memory = (ctypes.c_char * (math.prod(shape) * dtype.itemsize)).from_address(buffer.data or 0)
     return np.ndarray(shape, dtype, memory)
 
 
+def _is_known(frame: Any) -> bool:
+    """XLA puts its size at the head of each structure, and within a version only adds fields."""
+    if frame.size < ctypes.sizeof(_Frame) or frame.extension[0].size < ctypes.sizeof(_Query):
+        return False
+    version = frame.api[0].version
+    return bool(version.size == ctypes.sizeof(_Version) and version.major == _MAJOR)
+
+
 def _serve(answer: Callable[..., Any], apis: list[Any]) -> Generator[Any, Any, None]:
-    """Take each call's frame, and give XLA's error or None. `apis` gets one that is understood."""
+    """Take each call's frame, and give XLA's error or None. `apis` gets one of a known version."""
     failure = None
     while True:
         try:
             frame, failure = (yield failure)[0], None
             if frame.extension and frame.extension[0].kind == _METADATA:
-                if (version := frame.api[0].version).major == _MAJOR:
-                    _Metadata.from_address(frame.extension[0].answer).version = version
+                if _is_known(frame):
+                    _Metadata.from_address(frame.extension[0].answer).version = frame.api[0].version
                     apis.append(frame.api[0])
             elif _exiting.is_set():
                 raise SystemExit("Python ended while the solve was under way")
@@ -94,7 +106,7 @@ def register(answer: Callable[..., Any]) -> bool:
     """Whether `TARGET` now calls `answer`, whose operands are valid only until it returns."""
     apis: list[Any] = []
     _handlers.append(ctypes.CFUNCTYPE(c_void_p, POINTER(_Frame))(_Handler(answer, apis)))
-    with contextlib.suppress(RuntimeError):
+    with contextlib.suppress(Exception):  # whatever JAX raises, its own callback is left
         jax.devices("cpu")  # or the registration would be put off
         jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(_handlers[-1]))
     if apis:

@@ -27,7 +27,7 @@ _AS_IT_IS = {"linear_presolve": False, "scale_model": False, "skip_trivial_const
 class Written(NamedTuple):
     """In the order of the `model`. Each is the user's component, or None if we have added it."""
 
-    model: reader.Model
+    model: reader.ParsedModel
     variables: list[Any]
     constraints: list[Any]
 
@@ -211,7 +211,7 @@ def written(block: Any) -> Written:
     return Written(model, variables, [x.constraint for x in rows])
 
 
-def _pair(model: reader.Model, rows: list[_Row], places: dict[int, int]) -> None:
+def _pair(model: reader.ParsedModel, rows: list[_Row], places: dict[int, int]) -> None:
     """Each was written as an equation, whose constant has gone into its limits."""
     for i, row in enumerate(rows):
         if row.partner is not None:

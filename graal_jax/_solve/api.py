@@ -20,13 +20,12 @@ from graal_jax._pytrees._node import (
     is_traced,
     require_scalar,
 )
-from graal_jax._solve import constraints, derivative, programs, structure
-from graal_jax._solve import task as tasks
+from graal_jax._solve import constraints, derivative, programs, staged_problem, structure
 from graal_jax._solve.form import Form
 from graal_jax._solve.programs import Request
 from graal_jax._solve.solution import ConvergenceWarning, Multipliers, Solution
+from graal_jax._solve.staged_problem import StagedProblem
 from graal_jax._solve.state import State
-from graal_jax._solve.task import Task
 from graal_jax._solvers.agraal import AGRAAL
 from graal_jax._solvers.base import Operator, Solver
 from graal_jax._tracing import _compile, _per_device, _sharding
@@ -117,27 +116,29 @@ def solve(
         narrow = lambda x: np.float32(x) if type(x) is float else x
         prox, solver, request = jax.tree.map(narrow, (prox, solver, request))
 
-    def stage() -> tuple[Task, Any]:
+    def stage() -> tuple[StagedProblem, Any]:
         limits = Multipliers(inequalities, equalities)
-        task = tasks.stage(F, unknowns, args, prox, limits, solver, bool(has_aux))
-        return task, tasks.stage_record(history, unknowns) if callable(history) else None
+        problem = staged_problem.stage(F, unknowns, args, prox, limits, solver, bool(has_aux))
+        return problem, staged_problem.stage_record(history, unknowns) if callable(
+            history
+        ) else None
 
     with _sharding.as_automatic((z0, args, prox, state, multipliers)):
         start = (request, z0, state, multipliers)
-        (task, record), devices = _per_device.staged(stage, start, lambda x: x[0].unstaged())
+        (problem, record), devices = _per_device.staged(stage, start, lambda x: x[0].unstaged())
         if solver._differentiates:
-            is_split = devices != _per_device.Devices() or structure.is_sharded((z0, task))
-            task = structure.with_layout(task, _inputs.layout(z0, "z0"), state, is_split)
+            is_split = devices != _per_device.Devices() or structure.is_sharded((z0, problem))
+            problem = structure.with_layout(problem, _inputs.layout(z0, "z0"), state, is_split)
     if multipliers is not None:
-        like = Multipliers() if task.constraints is None else task.constraints.multipliers
+        like = Multipliers() if problem.constraints is None else problem.constraints.multipliers
         request = request._replace(multipliers=constraints.fitted(like, multipliers))
-    inputs = (request, z0, task, state, record)
+    inputs = (request, z0, problem, state, record)
     if eager:
         sol = programs.run(eager, *inputs)
     else:
         sol = devices.each(functools.partial(programs.run, eager), *_fixed(inputs))
-        attach = lambda task, sol, budget: derivative.attach(task, sol, always, budget)
-        sol = devices.each(attach, task, sol, request.is_budget())
+        attach = lambda problem, sol, budget: derivative.attach(problem, sol, always, budget)
+        sol = devices.each(attach, problem, sol, request.is_budget())
     if eager and request.expects_convergence() and not sol.converged:
         warn(sol.message)
     points = {name: unknowns.fill(getattr(sol, name)) for name in ("value", "best", "ergodic")}

@@ -20,9 +20,9 @@ from graal_jax._tracing._staging import has_rules, uses
 from graal_jax.prox import blocks
 from graal_jax.prox._euclidean import ConeOfPair
 
-_ACCURACY = 1e-3  # to which a constraint holds on its own scale, however loose `tol` is
-_PROBES = 4
-_ROUNDING = 100  # units in the last place
+_CONSTRAINT_ACCURACY = 1e-3  # to which a constraint holds on its own scale, however loose `tol` is
+_CONSTRAINT_PROBES = 4
+_CONSTRAINT_ULPS = 100  # units in the last place
 _ORDINARY_SINGLE, _ORDINARY_DOUBLE = 1, 100  # the largest unit in which a miss counts as rounding
 
 
@@ -53,9 +53,9 @@ def _values(functions: Multipliers, z: PyTree, args: Any, setting: Setting) -> M
 
 def _with_force(h: Callable[[PyTree], Multipliers], z: PyTree, y: Multipliers) -> Any:
     """`h(z)` and `h'(z)^T y`. A player's own constraints press on that player alone."""
-    values, pull = jax.vjp(h, z)
+    values, pullback = jax.vjp(h, z)
     conj = lambda tree: jax.tree.map(jnp.conj, tree)
-    force = lambda y: conj(pull(conj(y))[0])
+    force = lambda y: conj(pullback(conj(y))[0])
     if not any(isinstance(part, ByOwner) for part in y):
         return values, force(y)
 
@@ -176,7 +176,7 @@ class Constraints(Node):
         slack, so that its multiplier is zero.
         """
         ordinary = _ORDINARY_SINGLE if _tree.is_single(z0) else _ORDINARY_DOUBLE
-        share, zeros = _ROUNDING * _tree.eps(z0), self.start(z0, None)[1]
+        share, zeros = _CONSTRAINT_ULPS * _tree.eps(z0), self.start(z0, None)[1]
         is_tiny = lambda h: (jnp.abs(h) <= share * ordinary) & (h != 0)
         scaled = lambda x, u: _tree.times(u, jnp.where(jnp.abs(x) > 1, x, 1))
         move = jax.tree.map(scaled, z0, _tree.noise(z0, 0))
@@ -229,11 +229,11 @@ class Constraints(Node):
         values = h(z)
 
         def probe(i: Array, changes: Multipliers) -> Multipliers:
-            move = _tree.multiply(_tree.scale(2 * _ACCURACY, _tree.noise(z, i)), z)
+            move = _tree.multiply(_tree.scale(2 * _CONSTRAINT_ACCURACY, _tree.noise(z, i)), z)
             change = _tree.magnitudes(_tree.sub(h(_tree.add(z, move)), values))
             return jax.tree.map(jnp.fmax, changes, change)
 
-        changes = probes(jnp.int32(_PROBES), probe, _tree.zeros_like(_excess(values)))
+        changes = probes(jnp.int32(_CONSTRAINT_PROBES), probe, _tree.zeros_like(_excess(values)))
         zeroed = h(jax.tree.map(lambda x: jnp.where(jnp.abs(x) <= _tree.scalar(tol, x), 0, x), z))
         met = lambda over, change, at_zero: (over <= change) | (at_zero == 0)
         return _tree.every([jax.tree.map(met, _excess(values), changes, zeroed), True])

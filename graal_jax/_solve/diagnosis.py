@@ -11,7 +11,7 @@ from graal_jax._pytrees._node import PyTree
 from graal_jax._solve import cones
 
 _MOST_NAMES = 12
-_KINDS = {"inequality": "inequalities", "equality": "equalities"}
+_PLURALS = {"inequality": "inequalities", "equality": "equalities"}
 _EITHER = "either the constraints conflict, or else the problem is unbounded"
 
 
@@ -26,7 +26,7 @@ def explain(ray: PyTree, has_multipliers: bool, these: np.ndarray) -> str:
     if conflicts:
         names = [
             name
-            for kind, text in _KINDS.items()
+            for kind, text in _PLURALS.items()
             for name in _names(text, getattr(multipliers, kind))
         ]
         return (

@@ -13,7 +13,7 @@ from graal_jax._solve.tolerance import Pace, Point, Start, Verdict, probes, unit
 from graal_jax._solvers.base import VI
 from graal_jax.prox._base import rounding
 
-_NEAR_FLOOR = 8  # a tolerance within this factor of the likely rounding error gets it measured
+_WORTH_SAMPLING = 8  # a tolerance within this factor of the likely rounding error gets it measured
 _FEW_SAMPLES, _MANY_SAMPLES = 2, 24
 _SAMPLE_REACH = 64  # units in the last place: enough to change every rounding in F
 
@@ -46,7 +46,7 @@ class Explicit(NamedTuple):
         floor = _tree.eps(z) * (size / step + force + self.start.slope)
         # Far below the likely floor, a zero is more often luck, and takes more samples to trust.
         count = jnp.where(self.threshold < floor / 2, jnp.int32(_MANY_SAMPLES), _FEW_SAMPLES)
-        count = jnp.where(needed & positive & (self.threshold < _NEAR_FLOOR * floor), count, 0)
+        count = jnp.where(needed & positive & (self.threshold < _WORTH_SAMPLING * floor), count, 0)
         last_place = jnp.where(count > 0, _tree.scalar(_tree.eps(z) / 2, z), 0)
         widen = lambda e, f: jnp.maximum(jnp.abs(e), _tree.times(last_place, jnp.abs(f)))
         error = jax.tree.map(widen, self._rounding_in_F(point, count), Fz)

@@ -10,7 +10,7 @@ from graal_jax._solvers.base import VI
 from graal_jax.prox import _base
 from graal_jax.prox._base import Prox, ProxFn
 
-_SMALL = 2**13  # entries in all
+_MOST_JOINED = 2**13  # entries in all
 
 
 def is_on_one_device(inputs: PyTree) -> bool:
@@ -23,7 +23,7 @@ def is_on_one_device(inputs: PyTree) -> bool:
 
 def pays(z: PyTree) -> bool:
     leaves = jax.tree.leaves(z)
-    return len(leaves) > 1 and len({x.dtype for x in leaves}) == 1 and _tree.size(z) <= _SMALL
+    return len(leaves) > 1 and len({x.dtype for x in leaves}) == 1 and _tree.size(z) <= _MOST_JOINED
 
 
 def joined(vi: VI) -> VI:

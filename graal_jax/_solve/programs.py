@@ -27,8 +27,8 @@ from graal_jax._pytrees._node import (
 )
 from graal_jax._solve import joining, loop, stages, structure
 from graal_jax._solve.solution import Solution, Status
+from graal_jax._solve.staged_problem import StagedProblem
 from graal_jax._solve.state import End, Options
-from graal_jax._solve.task import Task
 from graal_jax._solvers.base import Solver
 from graal_jax._solvers.interior import InteriorPoint
 from graal_jax._tracing import _compile, _instancewise, _sharding
@@ -79,16 +79,18 @@ class _Paused(Node):
     part: int = static(default=_END)
 
 
-def run(eager: bool, request: Request, z0: PyTree, task: Task, state: Any, record: Any) -> Solution:
+def run(
+    eager: bool, request: Request, z0: PyTree, problem: StagedProblem, state: Any, record: Any
+) -> Solution:
     """Find the programs, and run them."""
-    inputs = (z0, task, _worker(task, z0, state), state, record)
+    inputs = (z0, problem, _worker(problem, z0, state), state, record)
     is_alone = jax.default_backend() == "cpu" and (eager or not is_traced(inputs))
     request = request._replace(is_alone=is_alone, may_join=joining.is_on_one_device(inputs))
     if eager or _compile.runs_at_once((request, inputs)):
         program, data = _compile.split(_solve_in_parts, request, *inputs)
         sol = _in_turn(program, _compile.preload(data))
-    elif task.layout is not None and task.layout.is_optional:
-        other = _worker(task._replace(layout=None), z0, None)
+    elif problem.layout is not None and problem.layout.is_optional:
+        other = _worker(problem._replace(layout=None), z0, None)
         program, data = _compile.split(_solve_on_host_or_not, request, *inputs, other)
         sol = program(*data)
     else:
@@ -118,45 +120,54 @@ def _is_double(x: Any) -> bool:
     return isinstance(x, np.ndarray) and x.dtype in (np.float64, np.complex128)
 
 
-def _worker(task: Task, z0: PyTree, state: Any) -> Solver | None:
+def _worker(problem: StagedProblem, z0: PyTree, state: Any) -> Solver | None:
     """The compiled program keeps no custom derivative rule, so those must run now."""
-    if not (task.solver._differentiates and has_rules(task)):
+    if not (problem.solver._differentiates and has_rules(problem)):
         return None
-    with _sharding.as_automatic((z0, task, state)):
-        return task.opened().worker(_inputs.layout(z0, "z0"), state)
+    with _sharding.as_automatic((z0, problem, state)):
+        return problem.opened().worker(_inputs.layout(z0, "z0"), state)
 
 
 def _solve_on_host_or_not(
-    request: Request, z0: PyTree, task: Task, worker: Any, state: Any, record: Any, other: Any
+    request: Request,
+    z0: PyTree,
+    problem: StagedProblem,
+    worker: Any,
+    state: Any,
+    record: Any,
+    other: Any,
 ) -> Solution:
     """A sparse solve, or the `other` worker's if the program is exported or sharded."""
-    sparse = lambda: _solve(request, z0, task, worker, state, record)
+    sparse = lambda: _solve(request, z0, problem, worker, state, record)
 
     def without_host() -> Solution:
-        dense, start = task._replace(layout=None), z0 if state is None else task.primal(state.z)
+        dense, start = (
+            problem._replace(layout=None),
+            z0 if state is None else problem.primal(state.z),
+        )
         solver = other or dense.opened().worker(_inputs.layout(z0, "z0"), None)
         if solver._name() == InteriorPoint.__name__:
             return _solve(request, z0, dense, solver, state, record)
         sol = _solve(request, start, dense, solver, None, record)
         sol = structure.as_from_interior(dense, sol, state)
-        return sol._replace(is_minimum=jnp.array(False) if task.players else None)
+        return sol._replace(is_minimum=jnp.array(False) if problem.players else None)
 
     return jax.lax.cond(calls.has_host(), sparse, without_host)
 
 
 def _solve(*inputs: Any) -> Solution:
-    request, z0, task, worker, state, record = inputs
+    request, z0, problem, worker, state, record = inputs
     with _inputs.full_precision():
-        worker = worker or task.opened().worker(_inputs.as_point(z0, "z0"), state)
+        worker = worker or problem.opened().worker(_inputs.as_point(z0, "z0"), state)
 
         def whole() -> Solution:
-            solve = _Solve((request, z0, task, worker, state, record))
+            solve = _Solve((request, z0, problem, worker, state, record))
             if solve.stages is None:
                 return solve.by_steps()
             driver, progress = solve.begun()
             return solve.solution(driver.end(driver.completed(progress)))
 
-        size = _tree.size((z0, task.constraints and task.constraints.multipliers))
+        size = _tree.size((z0, problem.constraints and problem.constraints.multipliers))
         return _instancewise.in_chunks(whole, worker._entries(size), size > worker._most_together)
 
 
@@ -186,22 +197,22 @@ class _Solve:
     """The inputs of a program, ready for use."""
 
     def __init__(self, inputs: tuple[Any, ...], eased: Any = None) -> None:
-        request, z0, task, worker, state, record = inputs
-        task, record, z0 = task.opened(), as_functions(record), _inputs.as_point(z0, "z0")
+        request, z0, problem, worker, state, record = inputs
+        problem, record, z0 = problem.opened(), as_functions(record), _inputs.as_point(z0, "z0")
         self.solver, given, limits = (
-            worker or task.worker(z0, state),
-            task.given(),
-            task.constraints,
+            worker or problem.worker(z0, state),
+            problem.given(),
+            problem.constraints,
         )
         if limits is not None:
             limits = limits.eased(given, z0) if eased is None else limits._replace(fixed=eased)
-        self.task, self.state, self.limits = task, state, limits
-        self.vi = task._replace(constraints=limits).lifted()
+        self.problem, self.state, self.limits = problem, state, limits
+        self.vi = problem._replace(constraints=limits).lifted()
         self.options = Options(
             request.tol,
             request.rtol,
             jnp.asarray(request.max_steps).astype(jnp.int32),
-            None if record is None else lambda point: record(task.primal(apart(point))),
+            None if record is None else lambda point: record(problem.primal(apart(point))),
             request.history_length,
             request.progress,
             request.is_alone,
@@ -209,7 +220,7 @@ class _Solve:
             None if limits is None else lambda point, tol: limits.hold(given, apart(point)[0], tol),
         )
         self.start = z0 if limits is None else limits.start(z0, request.multipliers)
-        self.valid = all_hold((self.vi.prox, task.solver, request))
+        self.valid = all_hold((self.vi.prox, problem.solver, request))
         self.stages = self.solver._stages(self.vi, self.start)
 
     def by_steps(self) -> Solution:
@@ -225,11 +236,11 @@ class _Solve:
         return driver, driver.begin(self.valid)
 
     def solution(self, end: End) -> Solution:
-        task, limits, last = self.task, self.limits, end.state
+        problem, limits, last = self.problem, self.limits, end.state
         converged = end.status == int(Status.CONVERGED)
         point = _tree.where(converged, end.best.z, last.z)
-        z, is_minimum = task.primal(point), end.is_minimum
-        if task.players and (is_convex := self.solver._is_minimum(last.solver)) is not None:
+        z, is_minimum = problem.primal(point), end.is_minimum
+        if problem.players and (is_convex := self.solver._is_minimum(last.solver)) is not None:
             is_minimum = converged & is_convex
         return Solution(
             value=z,
@@ -237,19 +248,22 @@ class _Solve:
             status=end.status,
             residual=end.residual,
             num_steps=last.num_steps,
-            num_evals=last.num_evals + last.num_probes + end.num_evals + int(task.aux is not None),
+            num_evals=last.num_evals
+            + last.num_probes
+            + end.num_evals
+            + int(problem.aux is not None),
             state=last,
             history=end.history,
-            ergodic=task.primal(getattr(last.solver, "ergodic", None)),
+            ergodic=problem.primal(getattr(last.solver, "ergodic", None)),
             multipliers=None if limits is None else point[1],
-            best=task.primal(end.best.z),
-            violation=None if limits is None else limits.violation(task.given(), z),
-            aux=None if task.aux is None else task.aux(z, *task.args),
+            best=problem.primal(end.best.z),
+            violation=None if limits is None else limits.violation(problem.given(), z),
+            aux=None if problem.aux is None else problem.aux(z, *problem.args),
             is_minimum=is_minimum,
             solver=self.solver._name(),
             _least_residual=end.best.residual,
             _narrowed=jnp.array(False),
             _is_no_minimum=jnp.array(False) if is_minimum is None else converged & ~is_minimum,
-            _advice=task.solver._advice(),
+            _advice=problem.solver._advice(),
             _has_norm=jnp.array(limits is not None and limits.has_root),
         )

@@ -57,7 +57,7 @@ class Solution(Node):
 
     Attributes:
         value: The solution, or else the last finite iterate. It is differentiable.
-        best: The point with the least residual that this call reviewed, the start included. After
+        best: The point with the least residual that this call checked, the start included. After
             convergence it is `value`.
         converged: Whether `status` is `Status.CONVERGED`.
         status: An integer array that compares with `Status`.

@@ -15,14 +15,14 @@ from jax import Array
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
 from graal_jax._solve import explicit, records, runaway, stepping, tolerance
-from graal_jax._solve.review import report
 from graal_jax._solve.solution import History, Status
 from graal_jax._solve.state import RUNNING, Best, End, Options, State
+from graal_jax._solve.termination import report
 from graal_jax._solvers.base import VI, Case, Stage, Stages
 from graal_jax._tracing._instancewise import Need, where_needed
 
 
-class Run(NamedTuple):
+class StageCarry(NamedTuple):
     """What the loops change."""
 
     solver: Any  # its working state
@@ -34,7 +34,7 @@ class Run(NamedTuple):
 
 
 class Progress(NamedTuple):
-    run: Run
+    run: StageCarry
     history: History | None
     entry: State  # without the solver's part
     first: Best
@@ -56,13 +56,13 @@ class Driver:
         inner = inner._replace(step_size=jnp.where(valid, inner.step_size, 0))
         residual, slopes = self._residual(inner), self.stages.slopes(inner)
         measure, never = self.rule and residual, jnp.full_like(residual, jnp.inf)
-        run = Run(inner, entry.num_steps, entry.num_probes, measure, never, jnp.array(False))
+        run = StageCarry(inner, entry.num_steps, entry.num_probes, measure, never, jnp.array(False))
         history = stepping.empty_history(self.options, inner.z)
         if (opening := self.stages.opening(inner, slopes)) is not None:
             run, history = self._opened(opening, run, history)
         return Progress(run, history, entry._replace(solver=None), Best(inner.z, residual), slopes)
 
-    def _opened(self, opening: Any, run: Run, history: Any) -> tuple[Run, Any]:
+    def _opened(self, opening: Any, run: StageCarry, history: Any) -> tuple[StageCarry, Any]:
         """Steps that have a small state of their own, and no point to show until the last."""
         is_open = (run.solver.step_size > 0) & ~self._case(run).is_nominated
         going = lambda carry: opening.is_due(carry[0]) & (carry[1] < self.last_step) & is_open
@@ -81,7 +81,7 @@ class Driver:
         inner, constant = self.stages.constant(progress.run.solver, progress.shared)
         return progress._replace(run=progress.run._replace(solver=inner), shared=constant)
 
-    def due(self, run: Run) -> list[Array]:
+    def due(self, run: StageCarry) -> list[Array]:
         """For each stage. The first also confirms a point that has passed."""
         flags = [stage.is_due(run.solver, self._case(run)) for stage in self.stages.loops(None)]
         return [flags[0] | self._is_unconfirmed(run), *flags[1:]]
@@ -94,7 +94,7 @@ class Driver:
             inner, is_due = stage.enter(run.solver, self._case(run))
             run = run._replace(solver=inner)
 
-        def turn(run: Run, history: Any, active: Any) -> tuple[Run, Any]:
+        def turn(run: StageCarry, history: Any, active: Any) -> tuple[StageCarry, Any]:
             inner, is_step = jax.named_scope("graal_step")(stage.step)(run.solver, self._case(run))
             history = self._noted(history, run.num_steps, run.solver, inner, active & is_step)
             new = self._with(run, inner, run.num_steps + is_step.astype(jnp.int32))
@@ -115,7 +115,7 @@ class Driver:
         def rest(start: Progress) -> Progress:
             slopes, start = start.shared, start if start.shared is None else self.prepared(start)
 
-            def turn(run: Run, history: Any, _: Any) -> tuple[Run, Any]:
+            def turn(run: StageCarry, history: Any, _: Any) -> tuple[StageCarry, Any]:
                 now = start._replace(run=run, history=history)
                 now = self.advanced(now, 0)
                 for number in range(1, len(self.stages.loops(None))):
@@ -162,7 +162,7 @@ class Driver:
     def _residual(self, inner: Any) -> Array:
         return tolerance.unit_residual(self.vi, tolerance.Point(inner.z, inner.Fz, inner.step_size))
 
-    def _with(self, run: Run, inner: Any, steps: Array) -> Run:
+    def _with(self, run: StageCarry, inner: Any, steps: Array) -> StageCarry:
         return run._replace(
             solver=inner, num_steps=steps, measure=self.rule and self._residual(inner)
         )
@@ -173,7 +173,7 @@ class Driver:
         entry = History(self._residual(new), old.step_size, stepping.recorded(self.options, new.z))
         return records.put(history, step - self.entry.num_steps, entry, active)
 
-    def _case(self, run: Run) -> Case:
+    def _case(self, run: StageCarry) -> Case:
         may_step, rule = run.num_steps < self.last_step, self.rule
         if rule is None:
             return Case(may_step, jnp.array(True), jnp.array(False), None)
@@ -181,11 +181,11 @@ class Driver:
         meets = lambda inner: within(self._residual(inner))
         return Case(may_step, self.options.has_positive_tolerance(), within(run.measure), meets)
 
-    def _is_unconfirmed(self, run: Run) -> Array:
+    def _is_unconfirmed(self, run: StageCarry) -> Array:
         needs_it = self.rule is not None or self.stages.may_fade
         return run.solver.passes & ~run.is_confirmed & needs_it
 
-    def _confirmed(self, run: Run) -> Run:
+    def _confirmed(self, run: StageCarry) -> StageCarry:
         """Rounding may have hidden the residual of a point that has passed, or F may have faded."""
         inner, needed, retry, spent = (
             run.solver,

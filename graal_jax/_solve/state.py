@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import Node, PyTree
-from graal_jax._solve import tolerance, watch
+from graal_jax._solve import stalls, tolerance
 from graal_jax._solvers.base import VI, Solver, has_broken_down
 from graal_jax.prox._base import is_separable
 
@@ -25,7 +25,7 @@ class State(Node):
     num_steps: Array
     num_probes: Array  # evaluations of F spent on confirming convergence
     start: tolerance.Start
-    watch: watch.Watch
+    watch: stalls.StallDetector
     retry: Array  # after a failed confirmation, the measure must fall below this
 
     def __getattr__(self, name: str) -> Any:
@@ -41,7 +41,7 @@ class Options(NamedTuple):
     record: Callable[[PyTree], PyTree] | None
     history_length: int | None
     progress: bool
-    is_alone: bool  # one solve on a CPU, for which compiling takes longer than all its reviews
+    is_alone: bool  # one solve on a CPU, for which compiling takes longer than all its checks
     may_join: bool
     feasible: Callable[[PyTree, Array], Array] | None
 
@@ -62,9 +62,9 @@ class Carry(NamedTuple):
     state: State
     measure: Array
     status: Array
-    residual: Array  # at the last review
-    best: Best  # of the points reviewed; after convergence, the solution
-    alarm: Array  # the measure at the last review that was due, if the iterates had run off
+    residual: Array  # at the last check
+    best: Best  # of the points checked; after convergence, the solution
+    alarm: Array  # the measure at the last check that was due, if the iterates had run off
 
 
 class End(NamedTuple):
@@ -79,15 +79,15 @@ class End(NamedTuple):
 
 def begin(vi: VI, solver: Solver, z0: PyTree) -> State:
     inner = solver._init(vi, z0)
-    start, first = _scales(vi, solver, inner), watch.begin(inner, solver._position(inner))
-    first = first._replace(next_review=jnp.int32(solver._first_review))
+    start, first = _scales(vi, solver, inner), stalls.begin(inner, solver._position(inner))
+    first = first._replace(next_review=jnp.int32(solver._first_check))
     return State(inner, jnp.int32(0), jnp.int32(0), start, first, _tree.scalar(jnp.inf, z0))
 
 
 def reentered(vi: VI, solver: Solver, state: State, inner: Any) -> State:
-    """With the solver's part as it goes on. After NaN or inf that needs new scales and a watch."""
+    """With the solver's part as it goes on. After NaN or inf, scales and stall detection renew."""
     has_scales = _tree.all_finite((state.start.residual, state.start.slope))
-    fresh = watch.begin(inner, solver._position(inner))
+    fresh = stalls.begin(inner, solver._position(inner))
     fresh = fresh._replace(next_review=state.watch.next_review, since=state.num_steps)
     return state._replace(
         solver=inner,

@@ -36,9 +36,9 @@ class Point(NamedTuple):
 class Pace(NamedTuple):
     """Whether more steps are likely to help."""
 
-    at_rest: Array  # z as a whole has stopped moving
+    stagnates: Array  # z as a whole has stopped moving
     has_levelled: Array  # the residual has stopped falling, though z may wander among solutions
-    drift: PyTree  # how far each entry has moved while z has been at rest
+    drift: PyTree  # how far each entry has moved while z has stagnated
 
 
 class Verdict(NamedTuple):

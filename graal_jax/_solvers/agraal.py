@@ -18,7 +18,7 @@ from graal_jax._pytrees._node import (
     static,
     wrap_functions,
 )
-from graal_jax._solvers import first_step, rest
+from graal_jax._solvers import first_step, stagnation
 from graal_jax._solvers import metric as metrics
 from graal_jax._solvers.base import VI, Solver, SolverState, start
 from graal_jax.prox._base import ProxFn, act, staged
@@ -97,7 +97,7 @@ class AGRAAL(Solver):
     def _bound(self, vi: VI, old: AGRAALState, new: AGRAALState) -> Array:
         metric, step = Iteration.of(self, vi.prox, old.z).metric, old.step_size
         taken = _tree.sub(_tree.sub(old.z_bar, metric.push(old.Fz, step)), new.z)  # by the prox
-        element = self._euclidean(vi, _tree.add_unless_lost(new.Fz, metric.pull(taken, step)))
+        element = self._euclidean(vi, _tree.add_unless_lost(new.Fz, metric.force(taken, step)))
         moved = _tree.some(jax.tree.map(jnp.not_equal, new.z, old.z))
         return jnp.where(moved, _tree.norm(element), 0)
 
@@ -166,8 +166,8 @@ class Iteration(NamedTuple):
         change = metric.change_in_F(state.z, state.Fz, z, Fz)
         dF = metric.dual_norm(_tree.scale(last, change))  # in the units of z
         push = lambda: metric.push(state.Fz, last)
-        resting = rest.is_resting((dz == 0) | (dF == 0), state.z_bar, push, state.z, z)
-        step, theta, good = self.next_step(state, dz, dF, resting)
+        is_stagnant = stagnation.stagnates((dz == 0) | (dF == 0), state.z_bar, push, state.z, z)
+        step, theta, good = self.next_step(state, dz, dF, is_stagnant)
         new = state._replace(
             z=_tree.where(good, z, state.z),
             Fz=_tree.where(good, Fz, state.Fz),
@@ -180,14 +180,14 @@ class Iteration(NamedTuple):
         return self.with_mean(new, jnp.where(good, step, 0))
 
     def next_step(
-        self, state: AGRAALState, dz: Array, dF: Array, resting: Array
+        self, state: AGRAALState, dz: Array, dF: Array, is_stagnant: Array
     ) -> tuple[Array, Array, Array]:
         """The step size, theta, and whether the last step is good. `dF` is times its size."""
         last = state.step_size
         phi, delta = _tree.scalar(self.options.phi, last), _tree.scalar(self.options.delta, last)
         local = delta * phi * state.theta / 4 * _tree.ratio(dz, dF, jnp.inf) ** 2
         growth = jnp.minimum(1 / phi + 1 / phi**2, _tree.inf_where(dz == 0, local))
-        step = self.capped(jnp.where(resting, last, growth * last))
+        step = self.capped(jnp.where(is_stagnant, last, growth * last))
         theta = phi * _tree.ratio(step, last)
         # A step that would all but zero the step size has overflowed F in effect.
         good = jnp.isfinite(dz) & jnp.isfinite(dF) & (growth > _tree.eps(state.z) ** 2)

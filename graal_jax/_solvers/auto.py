@@ -26,7 +26,7 @@ from graal_jax.prox._euclidean import SecondOrderCone
 _CONSTRAINED, _LINEAR_SYSTEM, _LINEAR_OR_ON_A_BOX, _ANY = 2048, 512, 256, 100
 # Sparse factors may take this many operations for each entry of the matrix, a little more than
 # those of a large grid, or else this many in all. Above the last size, the search itself is slow.
-_WORK, _CHEAP, _LARGEST_SPARSE = 2e4, 2e9, 600_000
+_WORK, _CHEAP_WORK, _LARGEST_SPARSE = 2e4, 2e9, 600_000
 
 
 class Auto(Solver):
@@ -55,7 +55,9 @@ class Auto(Solver):
             return two_blocks
         return _second_order(vi, z) or two_blocks or Accelerated()
 
-    def _wish(self, problem: Callable[[], VI], z: PyTree, state: Any) -> sparse.Wish | None:
+    def _sparsity_request(
+        self, problem: Callable[[], VI], z: PyTree, state: Any
+    ) -> sparse.SparsityRequest | None:
         size, dtypes = _tree.size(z), {x.dtype for x in jax.tree.leaves(z)}
         if not _LINEAR_OR_ON_A_BOX < size <= _LARGEST_SPARSE or len(dtypes) > 1:
             return None
@@ -67,7 +69,7 @@ class Auto(Solver):
         if _has_only_norms(vi):
             return None
         dense = interior.SPARSE if vi.has_multipliers else _LINEAR_SYSTEM * (vi.prox is None)
-        return sparse.Wish(_WORK, _CHEAP, True) if size > dense else None
+        return sparse.SparsityRequest(_WORK, _CHEAP_WORK, True) if size > dense else None
 
     def _advice(self) -> Advice:
         return Advice(if_slow="")

@@ -190,7 +190,7 @@ class Solver(Node):
     _bounds_residual: ClassVar[bool] = False  # whether it has `_bound`
     # The most unknowns at which a CPU gains by stepping instances together. Branches lower it.
     _most_together: ClassVar[int] = 400
-    _first_review: ClassVar[int] = 1  # the step after which the driver first looks for trouble
+    _first_check: ClassVar[int] = 1  # the step after which the driver first looks for trouble
 
     def init(
         self, F: Operator, z0: PyTree, args: tuple[Any, ...] = (), *, prox: ProxFn | None = None
@@ -218,7 +218,7 @@ class Solver(Node):
         """The solver that does the work on this problem, from points like `z` or from `state`."""
         return self
 
-    def _wish(self, problem: Callable[[], VI], z: PyTree, state: Any) -> Any:
+    def _sparsity_request(self, problem: Callable[[], VI], z: PyTree, state: Any) -> Any:
         """What sparse layout it would take for the Jacobian, or None if it has no use for one."""
         return None
 
@@ -253,7 +253,7 @@ class Solver(Node):
         """For the default test. One that is about to gain many digits at once may put that off."""
         return True
 
-    def _is_at_rest(self, state: Any) -> Any:
+    def _stagnates(self, state: Any) -> Any:
         """Whether it has found that only rounding errors are left."""
         return False
 

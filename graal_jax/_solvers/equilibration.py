@@ -17,14 +17,15 @@ from graal_jax._pytrees._node import PyTree
 from graal_jax._sparsity.layout import Dense, Layout
 
 Pair = tuple[Any, Any]
-PROBES = 8
+NORM_PROBES = 8
 _MOST_ROUNDS_BY_ENTRIES = 11  # each halves the imbalance of the exponents, which have so many bits
 _MOST_ROUNDS_BY_PRODUCTS = 10
-_NOISE = 0.07  # the variance of the logarithm of a norm from so many probes
-_DOUBT = 0.3  # a spread of which less than this share is real changes nothing
+_LOG_VARIANCE = 0.07  # the variance of the logarithm of a norm from so many probes
+_LEAST_REAL = 0.3  # a spread of which less than this share is real changes nothing
 _ABOVE, _BELOW = 1.0, -2.2  # noise moves that logarithm further about once in ten million
-_SETTLED = 0.02  # a round that changes no logarithm by more is the last
-_EMPTY = 3  # a row of zeros is taken for typical, but no more than this logarithm above the least
+_SETTLED_LOG = 0.02  # a round that changes no logarithm by more is the last
+# A row of zeros is taken for typical, but no more than this logarithm above the least.
+_EMPTY_ROW = 3
 
 
 def ruiz(
@@ -72,10 +73,10 @@ def row_norms(apply: Callable[[PyTree], PyTree], like: PyTree, out: PyTree, seed
     """The root mean square of a row's products with random vectors estimates its norm."""
 
     def probe(i: Array, norms: PyTree) -> PyTree:
-        rows = _tree.magnitudes(apply(random_like(like, seed * PROBES + i)))
-        return jax.tree.map(jnp.hypot, norms, _tree.scale(PROBES**-0.5, rows))
+        rows = _tree.magnitudes(apply(random_like(like, seed * NORM_PROBES + i)))
+        return jax.tree.map(jnp.hypot, norms, _tree.scale(NORM_PROBES**-0.5, rows))
 
-    norms = lax.fori_loop(jnp.int32(0), jnp.int32(PROBES), probe, _tree.zeros_like(out))
+    norms = lax.fori_loop(jnp.int32(0), jnp.int32(NORM_PROBES), probe, _tree.zeros_like(out))
     return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), norms)
 
 
@@ -94,11 +95,13 @@ def _excess(norms: PyTree) -> tuple[Array, PyTree]:
     logs = jax.tree.map(lambda x: jnp.log(jnp.where(x > 0, x, 1)), norms)
     level = mean(logs, counts)
     logs = jax.tree.map(lambda x, count: count * (x - _tree.scalar(level, x)), logs, counts)
-    real = real_share(mean(jax.tree.map(jnp.square, logs), counts), _NOISE)
-    real = jnp.where(real < _DOUBT, 0, real)
+    real = real_share(mean(jax.tree.map(jnp.square, logs), counts), _LOG_VARIANCE)
+    real = jnp.where(real < _LEAST_REAL, 0, real)
     believed = lambda x: jnp.where((x > _ABOVE) | (x < _BELOW), x, _tree.times(real, x))
     logs = jax.tree.map(believed, logs)
-    empty = jnp.minimum(_EMPTY - _tree.largest(jax.tree.map(lambda x: jnp.minimum(x, 0), logs)), 0)
+    empty = jnp.minimum(
+        _EMPTY_ROW - _tree.largest(jax.tree.map(lambda x: jnp.minimum(x, 0), logs)), 0
+    )
     return level, jax.tree.map(
         lambda x, n: jnp.where(n > 0, x, _tree.scalar(empty, x)), logs, counts
     )
@@ -147,7 +150,7 @@ def sinkhorn(
             rows = row_norms(products.scaled(logs, side), like, zeros[side], seed)
             level, excess = _excess(rows)
             excess = pooled(with_part(zeros, side, excess))[side]
-            is_settled &= _tree.largest(excess) <= _SETTLED
+            is_settled &= _tree.largest(excess) <= _SETTLED_LOG
             excess = jax.tree.map(lambda x, level=level: x + _tree.scalar(level, x), excess)
             logs = with_part(logs, side, _tree.add_scaled(logs[side], -share, excess))
             norms = with_part(norms, side, rows)

@@ -13,9 +13,9 @@ from graal_jax._solvers.base import VI
 from graal_jax._solvers.metric import Euclidean
 from graal_jax.prox._base import acting
 
-_MOST_TRIALS = 6
-_FACTOR = 1e3
-_IDLE = 1e3  # times the rest of F: what the prox holds is then left out, as a slack constraint
+_MOST_STEP_TRIALS = 6
+_TRIAL_FACTOR = 1e3
+_BIG_M = 1e3  # times the rest of F: what the prox holds is then left out, as a slack constraint
 
 
 class Search(Node):
@@ -33,12 +33,12 @@ def felt(metric: Euclidean, z: PyTree, Fz: PyTree) -> PyTree:
     part = acting(metric.prox, z, Fz)
     if part is Fz:
         return Fz
-    return _tree.where(is_rest_idle(_tree.largest(part), _tree.largest(Fz)), part, Fz)
+    return _tree.where(has_big_m(_tree.largest(part), _tree.largest(Fz)), part, Fz)
 
 
-def is_rest_idle(part: Array, whole: Array) -> Array:
+def has_big_m(part: Array, whole: Array) -> Array:
     """From the largest entries of the `acting` part of F, and of all of it."""
-    return (part > 0) & (_IDLE * part < whole)
+    return (part > 0) & (_BIG_M * part < whole)
 
 
 def begin(metric: Euclidean, z: PyTree, Fz: PyTree) -> Search:
@@ -79,16 +79,19 @@ def observed(
     released = only_g & finite & (dz > 0) & (dF == 0)
     held = (dz == 0) & (search.count > 0) & ~only_g  # the prox keeps z where it is: a solution
     unresolved = jnp.where(released, jnp.maximum(search.estimate, search.trial), search.estimate)
-    shorter = search.trial / _FACTOR
+    shorter = search.trial / _TRIAL_FACTOR
     return Search(
-        trial=jnp.where(finite & ~overshot, search.trial * _FACTOR, shorter),
+        trial=jnp.where(finite & ~overshot, search.trial * _TRIAL_FACTOR, shorter),
         estimate=jnp.where(
             resolved,
             _tree.ratio(dz, dF),
             jnp.where(finite, unresolved, jnp.minimum(search.estimate, shorter)),
         ),
         count=search.count + 1,
-        done=(resolved & ~overshot & ~bold) | held | released | (search.count + 1 >= _MOST_TRIALS),
+        done=(resolved & ~overshot & ~bold)
+        | held
+        | released
+        | (search.count + 1 >= _MOST_STEP_TRIALS),
     )
 
 

@@ -58,8 +58,8 @@ def _by_columns(F: Callable[[Array], Array], x: Array, width: int | None) -> Arr
 
 
 def _by_rows(F: Callable[[Array], Array], x: Array, width: int | None) -> Array:
-    pull = jax.vjp(F, x)[1]
-    return _on_unit_vectors(lambda w: pull(w)[0], x, width)
+    pullback = jax.vjp(F, x)[1]
+    return _on_unit_vectors(lambda w: pullback(w)[0], x, width)
 
 
 def _largest_array(fn: Staged) -> int:

@@ -39,7 +39,7 @@ class Euclidean:
         """`step * M^-1 F`."""
         return _tree.scale(step, Fz)
 
-    def pull(self, dz: PyTree, step: Array) -> PyTree:
+    def force(self, dz: PyTree, step: Array) -> PyTree:
         """The inverse of `push`."""
         return _tree.scale(1 / step, dz)
 
@@ -68,7 +68,7 @@ class General(Euclidean):
     def push(self, Fz: PyTree, step: Array) -> PyTree:
         return _tree.scale(step, act(self.M_inverse, Fz))
 
-    def pull(self, dz: PyTree, step: Array) -> PyTree:
+    def force(self, dz: PyTree, step: Array) -> PyTree:
         return _tree.scale(1 / step, act(self.M, dz))
 
     def descend(self, z: PyTree, Fz: PyTree, step: Array) -> PyTree:

@@ -42,8 +42,8 @@ def linearise(fn: Matvec, x: Array, reverse_only: bool) -> tuple[Array, Operator
     if not reverse_only:
         value, forward = jax.linearize(fn, x)
         return value, Operator(forward, transposed(forward, x), forward)
-    value, pull = jax.vjp(fn, x)
-    backward = lambda w: pull(w)[0]
+    value, pullback = jax.vjp(fn, x)
+    backward = lambda w: pullback(w)[0]
 
     def difference(u: Array) -> Array:
         size = _tree.largest(x)

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csc_array, csr_array
 
-from graal_jax._host.calls import Servant, digest
+from graal_jax._host.calls import HostCallback, digest
 from graal_jax._sparsity.superlu import LU
 
 BYTES = 16  # for an entry of the factors, with its index and what SuperLU keeps spare
@@ -23,12 +23,12 @@ _KEPT_BYTES = 2**30  # beside the latest factors, for the other instances of a b
 _WAYS = ((1e-9, False), (1e-7, False), (1e-9, True))
 _UNSTABLE = 1e-2  # factors that leave this share of the right side give way to the next
 _ROUGH = 1e-6  # if the first leave this after refining, the second are tried, as they cost no more
-_GOAL, _MOST_TURNS = 1e-11, 10
+_GOAL, _MOST_REFINEMENTS = 1e-11, 10
 _kept: collections.OrderedDict[Any, "_Factors"] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-class Plan(Servant):
+class Plan(HostCallback):
     """A pattern with its diagonal, and the order of elimination.
 
     Its answers are for the matrix with the given entries. A failure gives NaN, which a solve turns
@@ -197,7 +197,7 @@ def _refined(
     residual = b - matrix @ x
     directions: list[tuple[np.ndarray, np.ndarray]] = []
     miss, goal = np.linalg.norm(residual), _GOAL * np.linalg.norm(b)
-    while miss > goal and len(directions) < _MOST_TURNS:
+    while miss > goal and len(directions) < _MOST_REFINEMENTS:
         step = inverse(residual)
         image = matrix @ step
         for old_step, old_image in directions:

@@ -9,7 +9,7 @@ from scipy.sparse import csgraph, csr_array
 from scipy.sparse.linalg import spilu
 
 _CROWDED = 10  # times the root of the size: a node with more neighbours goes last, as in AMD
-_QUICK = 20_000  # nodes, up to which ordering is quick whatever the graph is
+_QUICK_TO_ORDER = 20_000  # nodes, up to which ordering is quick whatever the graph is
 _WIDE = 12  # times the root of the size: no mesh in two dimensions has so wide a front
 
 
@@ -26,7 +26,7 @@ def find(pattern: csr_array) -> Ordering | None:
     is_crowded = np.diff(graph.indptr) > max(_CROWDED * math.sqrt(size), 16)
     rest = np.flatnonzero(~is_crowded)
     inner = graph[rest][:, rest]
-    if len(rest) > _QUICK and _widest_front(_core(inner)) > _WIDE * math.sqrt(size):
+    if len(rest) > _QUICK_TO_ORDER and _widest_front(_core(inner)) > _WIDE * math.sqrt(size):
         return None
     order = np.r_[rest[_minimum_degree(inner)], np.flatnonzero(is_crowded)]
     parents = _elimination_tree(graph[order][:, order])

@@ -16,7 +16,7 @@ from jax.extend.core import Var, jaxprs_in_params
 from scipy.sparse import csr_array
 
 from graal_jax._pytrees._node import is_traced
-from graal_jax._sparsity.rules import Step, TooDense, Unknown, stacked, union
+from graal_jax._sparsity.rules import NoRule, Operation, TooDense, stacked, union
 from graal_jax._tracing import _jaxprs
 
 _CALLS = (
@@ -32,7 +32,7 @@ _MOST_UNROLLED = 40_000  # equations, over all turns of a scan
 
 
 def _unknown() -> Any:
-    raise Unknown
+    raise NoRule
 
 
 class _Value(NamedTuple):
@@ -60,7 +60,7 @@ def find(jaxpr: Any, data: Sequence[Any], most: int) -> tuple[csr_array | None, 
     for i, x in enumerate(data):
         inputs[i] = _Value() if is_traced(x) else _Value(None, functools.partial(given, i))
     inputs[-1] = _Value(scipy.sparse.eye_array(size, dtype=bool, format="csr"))
-    reader = _Reader(size, most)
+    reader = _Propagation(size, most)
     try:
         with jax.core.eval_context():
             (result,) = reader.run(jaxpr, inputs)
@@ -69,7 +69,7 @@ def find(jaxpr: Any, data: Sequence[Any], most: int) -> tuple[csr_array | None, 
     return reader.filled(result, size), read
 
 
-class _Reader(NamedTuple):
+class _Propagation(NamedTuple):
     size: int
     most: int
 
@@ -109,7 +109,9 @@ class _Reader(NamedTuple):
             call = functools.partial(equation.primitive.impl, **params)
             body = _jaxprs.in_place_of(equation, lambda *xs: jax.tree.leaves(call(*xs)))
             return self.run(body, operands)
-        step = Step(equation, [x.dep for x in operands], lambda i: operands[i].get(), self.most)
+        step = Operation(
+            equation, [x.dep for x in operands], lambda i: operands[i].get(), self.most
+        )
         return [_Value(dep) for dep in step.results()]
 
     def _scan(self, equation: Any, operands: list[_Value]) -> list[_Value]:

@@ -30,11 +30,11 @@ class TooDense(Exception):
     pass
 
 
-class Unknown(Exception):
+class NoRule(Exception):
     """A rule needs a value that is traced, or does not cover this use of its primitive."""
 
 
-class Step:
+class Operation:
     """One equation. `deps` has None for an operand that depends on nothing."""
 
     def __init__(
@@ -60,7 +60,7 @@ class Step:
                 return [self._picked(stacked, _IN_NUMPY[name](self, *numbers))]
             if name in _RULES:
                 return [_RULES[name](self)]
-        except Unknown:
+        except NoRule:
             pass
         everything = union([_summed(x, (x.shape[0],), (0,)) for x in self.deps if x is not None])
         return [self._spread(everything, (), (size,)) for size in sizes]
@@ -85,7 +85,7 @@ class Step:
 
     def _numbered(self, count: int) -> tuple[list[np.ndarray], csr_array]:
         if any(x is not None for x in self.deps[count:]):
-            raise Unknown
+            raise NoRule
         numbers, before = [], 0
         for dep, shape in zip(self.deps[:count], self.shapes, strict=False):
             numbers.append(np.zeros(shape, np.int32) if dep is None else before + _numbers(shape))
@@ -167,7 +167,7 @@ class Step:
         """Every channel of the result counts as depending on all those of the input."""
         params, (given, kernel, out) = self.params, self.params["dimension_numbers"]
         if self.deps[1] is not None or params["batch_group_count"] > 1:
-            raise Unknown
+            raise NoRule
         numbers = _numbers(self.shapes[0]).transpose(given)
         dep = _summed(self._picked(self.deps[0], numbers), numbers.shape, (1,))
         dep = self._windows(
@@ -185,7 +185,7 @@ class Step:
 
     def _sparse_product(self) -> csr_array:
         if any(x is not None for x in self.deps[1:]):
-            raise Unknown
+            raise NoRule
         columns, owners = np.asarray(self.value(2)), np.asarray(self.value(3))
         chunks, slots = np.nonzero(columns < self.shapes[0][0])
         return self._product(0, owners[chunks] if owners.size else chunks, columns[chunks, slots])
@@ -195,7 +195,7 @@ class Step:
         (axes, other), (batch, _) = self.params["dimension_numbers"]
         shape, last = self.params["lhs_spinfo"].shape, len(self.deps) - 1
         if batch or tuple(other) != (0,) or len(shape) != 2 or len(self.shapes[0]) != 1:
-            raise Unknown
+            raise NoRule
         places = np.asarray(self.value(1))
         if last == 3:
             rows = np.searchsorted(self.value(2), np.arange(len(places)), "right") - 1
@@ -257,15 +257,15 @@ def _padded(x: np.ndarray, fill: Any, widths: Sequence[tuple[int, int, int]]) ->
     return x
 
 
-def _slice(step: Step, x: np.ndarray) -> np.ndarray:
+def _slice(step: Operation, x: np.ndarray) -> np.ndarray:
     ends = step.params["start_indices"], step.params["limit_indices"]
     return x[tuple(map(slice, *ends, step.params["strides"] or [1] * x.ndim))]
 
 
-def _broadcast(step: Step, x: np.ndarray) -> np.ndarray:
+def _broadcast(step: Operation, x: np.ndarray) -> np.ndarray:
     kept = step.params["broadcast_dimensions"]
     if list(kept) != sorted(kept):
-        raise Unknown
+        raise NoRule
     new = [axis for axis in range(len(step.shape)) if axis not in kept]
     return np.broadcast_to(np.expand_dims(x, new), step.shape)
 
@@ -280,13 +280,13 @@ _IN_NUMPY: dict[str, Any] = {
     "concatenate": lambda step, *xs: np.concatenate(xs, step.params["dimension"]),
     "pad": lambda step, x, fill: _padded(x, fill, step.params["padding_config"]),
 }
-_RULES: dict[str, Callable[[Step], csr_array]] = {
-    "reduce_sum": Step._reduce_sum,
-    "cumsum": Step._cumsum,
-    "dot_general": Step._dot_general,
-    "reduce_window_sum": Step._reduce_window_sum,
-    "conv_general_dilated": Step._convolution,
-    "graal_sparse_product": Step._sparse_product,
-    **dict.fromkeys(("bcoo_dot_general", "bcsr_dot_general"), Step._jax_sparse_product),
-    **dict.fromkeys(("scatter", "scatter-add", "scatter-sub", "scatter-mul"), Step._scatter),
+_RULES: dict[str, Callable[[Operation], csr_array]] = {
+    "reduce_sum": Operation._reduce_sum,
+    "cumsum": Operation._cumsum,
+    "dot_general": Operation._dot_general,
+    "reduce_window_sum": Operation._reduce_window_sum,
+    "conv_general_dilated": Operation._convolution,
+    "graal_sparse_product": Operation._sparse_product,
+    **dict.fromkeys(("bcoo_dot_general", "bcsr_dot_general"), Operation._jax_sparse_product),
+    **dict.fromkeys(("scatter", "scatter-add", "scatter-sub", "scatter-mul"), Operation._scatter),
 }

@@ -1,8 +1,8 @@
 """Tell whether two traced computations are the same.
 
-Two jaxprs with equal fingerprints give equal values on equal inputs. An equation is compared only
-as far as it is understood, and one that is not equals no other. Derivative rules are left out,
-since they are Python code that has not run yet: `has_rules` says that there may be some.
+Two jaxprs with equal fingerprints give equal values on equal inputs. An equation that is not
+comparable equals no other. Derivative rules are left out, since they are Python code that has not
+run yet: `has_rules` says that there may be some.
 """
 
 import functools
@@ -14,10 +14,10 @@ import jax
 from jax.extend.core import Literal, primitives
 
 from graal_jax._tracing import _jaxprs
-from graal_jax._tracing._understood import (
+from graal_jax._tracing._comparable import (
     PLAIN,
     Identity,
-    NotUnderstood,
+    NotComparable,
     contents,
     is_trusted,
     mark,
@@ -40,7 +40,7 @@ def _is_own_program(equation: Any) -> bool:
 
 
 def _parameters(equation: Any, of_jaxpr: Callable[[Any], Hashable]) -> Hashable:
-    """Raises `NotUnderstood` if they, or the primitive, hold a user's code."""
+    """Raises `NotComparable` if they, or the primitive, hold a user's code."""
 
     def one(value: Any) -> Hashable:
         if type(value) in PLAIN:
@@ -51,7 +51,7 @@ def _parameters(equation: Any, of_jaxpr: Callable[[Any], Hashable]) -> Hashable:
 
     primitive, params = equation.primitive, equation.params
     if primitive in _WITH_RULES or not is_trusted(primitive):
-        raise NotUnderstood
+        raise NotComparable
     if primitive is primitives.reduce_p:  # it keeps the Python function beside its jaxpr
         params = {name: value for name, value in params.items() if name != "computation"}
     return tuple([(name, one(value)) for name, value in params.items()])
@@ -61,7 +61,7 @@ def holds_code(equation: Any) -> bool:
     """Whether JAX may run Python code of a user's for it, apart from that in its inner jaxprs."""
     try:
         return not _is_own_program(equation) and _parameters(equation, id) is None
-    except NotUnderstood:
+    except NotComparable:
         return True
 
 
@@ -98,7 +98,7 @@ def _callback(equation: Any) -> Hashable | None:
 
 
 def _of_nested(jaxpr: Any) -> "Fingerprint":
-    """JAX, too, compiles a jaxpr once. So it equals itself, even if it is not understood."""
+    """JAX, too, compiles a jaxpr once. So it equals itself, even if it is not comparable."""
     if (found := _nested.get(jaxpr)) is None:
         found = _nested[jaxpr] = Fingerprint(jaxpr)
     return found
@@ -159,7 +159,7 @@ class Fingerprint:
             return Identity(equation.params["jaxpr"])
         try:
             return _parameters(equation, self._include)
-        except NotUnderstood:
+        except NotComparable:
             pass
         if (callback := _callback(equation)) is not None:
             self.has_callbacks = self.keeps_code = True

@@ -18,12 +18,13 @@ from jax import Array, lax
 from jax.extend.core import Primitive, Var
 from jax.interpreters import ad, batching, mlir, partial_eval
 
+from graal_jax import _internals
 from graal_jax._pytrees._node import PyTree
 from graal_jax._tracing import _jaxprs
 
 _IN_A_CHUNK = 2**13  # entries of the instances' vectors, so that a chunk stays in the cache
 _READ = 16  # entries of data that cost as much as one of a vector, which is written many times
-_NARROWEST, _WIDEST = 16, 512
+_NARROWEST_CHUNK, _WIDEST_CHUNK = 16, 512
 _WORTH_SHARING = 2**16  # entries of shared data, whose products then outweigh the rest
 _FEW = 6  # fewer than one instance in this many are quicker alone than with the others
 _GATHERED, _LEAST_GATHERED = 8, 256  # an accelerator takes one in so many at once, or that many
@@ -147,7 +148,7 @@ def is_cpu(platform: str) -> bool:
 
 
 def _lower(platform: str, context: Any, *operands: Any, jaxpr: Any, plan: Any, levels: Any) -> Any:
-    is_whole = getattr(context.module_context.axis_context, "num_devices", None) == 1
+    is_whole = (known := _internals.lowering(context)) is not None and known.is_on_one_device
     sizes = _sizes(levels, context.avals_in)
     fn: Any = functools.partial(_plain, jaxpr, levels)
     if levels and is_whole and all(isinstance(size, int) and size > 0 for size in sizes):
@@ -174,7 +175,7 @@ class _Batch:
             )
         if plan is not Need.MOST:
             width = self.size // _GATHERED_ON_A_CPU
-            return self._some(width if plan is Need.SOME and 2 * width >= _NARROWEST else 1)
+            return self._some(width if plan is Need.SOME and 2 * width >= _NARROWEST_CHUNK else 1)
         are_few = _FEW * jnp.sum(self._whole(0), dtype=jnp.int32) < self.size
         return lax.cond(are_few, lambda: self._some(1), self._together)
 
@@ -191,7 +192,7 @@ class _Batch:
         width = (
             _IN_A_CHUNK // max(plan.entries, own // _READ, 1) * (1 + 4 * shared // _WORTH_SHARING)
         )
-        return min(max(width, _NARROWEST), _WIDEST)
+        return min(max(width, _NARROWEST_CHUNK), _WIDEST_CHUNK)
 
     def _together(self) -> list[Array]:
         return _plain(self.jaxpr, self.levels, *self.operands)

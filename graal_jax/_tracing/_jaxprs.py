@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from jax.extend import linear_util
-from jax.extend.core import ClosedJaxpr, DebugInfo, Jaxpr, primitives, subjaxprs
-from jax.interpreters import partial_eval
+from jax.extend.core import ClosedJaxpr, Jaxpr, primitives, subjaxprs
+
+from graal_jax import _internals
 
 
 def is_jaxpr(x: Any) -> bool:
@@ -19,12 +19,7 @@ def trace(
 
     With `lower`, operations that Python code defines (JAX's "hijax") give way to that code's.
     """
-    # `jax.make_jaxpr` would take twice as long on a small function, to set up a cache entry.
-    wrapped = linear_util.wrap_init(
-        fn, debug_info=DebugInfo("graal-jax", "your function", None, None)
-    )
-    jaxpr, _, constants = partial_eval.trace_to_jaxpr_dynamic(wrapped, types, lower=lower)
-    return jaxpr, constants
+    return _internals.tracer()(fn, types, lower)
 
 
 def apply(equation: Any, *operands: Any) -> list[Any]:

@@ -12,6 +12,7 @@ import jax
 from jax import lax
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params, primitives
 
+from graal_jax import _internals
 from graal_jax._tracing import _jaxprs
 from graal_jax._tracing._fingerprint import holds_code
 
@@ -24,18 +25,14 @@ def _is_ref_variable(v: Any) -> bool:
     return isinstance(v.aval, jax.ref.AbstractRef)
 
 
-def _is_a(effect: Any, name: str) -> bool:
-    """JAX does not export these classes."""
-    return any(kind.__name__ == name for kind in type(effect).__mro__)
-
-
 def makes_refs(jaxpr: Jaxpr) -> bool:
     return any(_is_ref_variable(v) for e in _jaxprs.equations(jaxpr) for v in e.outvars)
 
 
 def on_values(jaxpr: Jaxpr, constants: list[Any]) -> Callable[..., list[Any]]:
     """The same function, closed over the present values of the Refs among its first inputs."""
-    if any(_is_a(e, "JaxprInputEffect") and not _is_a(e, "ReadEffect") for e in jaxpr.effects):
+    _internals.require_refs()
+    if any(map(_internals.is_write, jaxpr.effects)):
         raise TypeError(
             "A function given to a solve or to gj.batch may read a Ref from outside it, but not "
             "write to one. Return the value instead: a solve has has_aux and history for that."
@@ -54,7 +51,7 @@ def _copies(user: Any, *values: Any) -> list[Any]:
 
 
 def _without_reads(effects: Any) -> set[Any]:
-    return {effect for effect in effects if not _is_a(effect, "ReadEffect")}
+    return {effect for effect in effects if not _internals.is_read(effect)}
 
 
 def _without_refs(jaxpr: Jaxpr) -> Jaxpr:

@@ -9,11 +9,11 @@ from jax import Array, lax
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.base import VI, Advice, FixedStep, SolverState
-from graal_jax._solvers.rest import is_resting
+from graal_jax._solvers.stagnation import stagnates
 
 # The constants of the paper's experiments.
 _GROW, _SHRINK, _ACCEPT = 1.5, 0.7, 0.99
-_MOST_TRIALS = 500
+_LONGEST_LINE_SEARCH = 500
 
 
 class FBF(FixedStep):
@@ -40,12 +40,12 @@ class FBF(FixedStep):
             accepted = (_tree.norm(correction) <= _ACCEPT * distance) & jnp.isfinite(distance)
             return step, carry[1] + 1, accepted, _tree.sub(y, correction)
 
-        searching = lambda carry: ~carry[2] & (carry[1] < _MOST_TRIALS)
+        searching = lambda carry: ~carry[2] & (carry[1] < _LONGEST_LINE_SEARCH)
         first = (state.step_size, jnp.int32(0), jnp.array(False), state.z)
         step, trials, _, corrected = lax.while_loop(searching, attempt, first)
         z = vi.into_domain(corrected)
         Fz, push = vi.F(z), lambda: _tree.scale(step, state.Fz)
         unchanged = _tree.every(jax.tree.map(jnp.equal, Fz, state.Fz))
-        resting = is_resting(unchanged, state.z, push, state.z, z)
-        step = jnp.where(resting, step, jnp.minimum(_GROW * step, jnp.finfo(step.dtype).max))
+        is_stagnant = stagnates(unchanged, state.z, push, state.z, z)
+        step = jnp.where(is_stagnant, step, jnp.minimum(_GROW * step, jnp.finfo(step.dtype).max))
         return state._replace(z=z, Fz=Fz, step_size=step, num_evals=state.num_evals + trials + 1)

@@ -12,6 +12,7 @@ from jax import Array
 
 from graal_jax._pytrees import _inputs, _tree
 from graal_jax._pytrees._node import PyTree, is_traced
+from graal_jax._pytrees._stored import stored_as
 from graal_jax._solvers import first_step
 from graal_jax._solvers.agraal import AGRAAL, AGRAALState, Iteration
 from graal_jax._solvers.base import VI
@@ -24,7 +25,8 @@ from graal_jax.prox._base import ProxFn
 # classes. These two have the fields of `AGRAALState` and `first_step.Search`.
 
 
-class _Solver(NamedTuple):
+@stored_as(__name__, "_Solver", "graal_jax.optim")
+class _StoredIteration(NamedTuple):
     z: PyTree
     Fz: PyTree
     step_size: Array
@@ -36,7 +38,8 @@ class _Solver(NamedTuple):
     weight: Any
 
 
-class _Search(NamedTuple):
+@stored_as(__name__, "_Search", "graal_jax.optim")
+class _StepSearch(NamedTuple):
     trial: Array
     estimate: Array
     count: Array  # type: ignore[assignment]
@@ -52,15 +55,16 @@ class _Fields(NamedTuple):
     collapsed: Array
 
 
-class _State(_Fields):
+@stored_as(__name__, "_State", "graal_jax.optim")
+class _ExactState(_Fields):
     __slots__ = ()
 
     def __new__(
         cls, steps: Array, solver: Any, search: Any, *others: Any, **named: Any
-    ) -> "_State":
+    ) -> "_ExactState":
         """It takes the solver's own classes too, which pickles of format 1 hold."""
-        solver = _Solver(**vars(solver)) if isinstance(solver, AGRAALState) else solver
-        search = _Search(**vars(search)) if isinstance(search, first_step.Search) else search
+        solver = _StoredIteration(**vars(solver)) if isinstance(solver, AGRAALState) else solver
+        search = _StepSearch(**vars(search)) if isinstance(search, first_step.Search) else search
         return super().__new__(cls, steps, solver, search, *others, **named)
 
     @property
@@ -124,25 +128,25 @@ class _Optimizer:
     def __init__(self, solver: AGRAAL, prox: ProxFn | None, maximize: Any) -> None:
         self.solver, self.prox, self.maximize = solver, prox, maximize
 
-    def init(self, params: PyTree) -> _State:
+    def init(self, params: PyTree) -> _ExactState:
         # A group of `optax.partition` may be empty, as is the probe of `optax.tree.map_params`.
         z = _inputs.as_point(params, "params") if jax.tree.leaves(params) else params
         zero, one = _tree.scalar(0, z), _tree.scalar(1, z)
         step = one if self.solver.init_step is None else _tree.scalar(self.solver.init_step, z)
         search = first_step.Search(one, step, jnp.int32(0), jnp.array(False))
         inner = _begin(Iteration(self.solver, Euclidean(self.prox)), z, _tree.zeros_like(z), step)
-        state = _State(jnp.int32(0), inner, search, zero, zero, jnp.array(False))
+        state = _ExactState(jnp.int32(0), inner, search, zero, zero, jnp.array(False))
         return jax.tree.map(jnp.copy, state)  # a buffer that is there twice cannot be donated
 
     def update(
         self,
         grads: PyTree,
-        state: _State,
+        state: _ExactState,
         params: PyTree = None,
         *,
         grad_fn: Callable[[PyTree], PyTree] | None = None,
         **unused: Any,
-    ) -> tuple[PyTree, _State]:
+    ) -> tuple[PyTree, _ExactState]:
         z = _arguments.trained(grads, params)
         if not jax.tree.leaves(z):
             return grads, state
@@ -165,8 +169,8 @@ def _begin(iteration: Iteration, z: PyTree, Fz: PyTree, step: Array) -> AGRAALSt
 
 
 def _monitor(
-    old: _State, new: AGRAALState, search: first_step.Search, size: Array, gradient: Array
-) -> _State:
+    old: _ExactState, new: AGRAALState, search: first_step.Search, size: Array, gradient: Array
+) -> _ExactState:
     """The step has collapsed if it is too short to move z though the gradient has not vanished."""
     step = new.step_size
     record = search.done & (step > old.peak)
@@ -184,4 +188,4 @@ def _monitor(
         )
     peak, at_peak = _tree.where(record, (step, gradient), (old.peak, old.peak_gradient))
     steps = jnp.asarray(optax.safe_increment(old.steps))
-    return _State(steps, new, search, peak, at_peak, old.collapsed | collapsed)
+    return _ExactState(steps, new, search, peak, at_peak, old.collapsed | collapsed)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
-from graal_jax._solvers import first_step, rest
+from graal_jax._solvers import first_step, stagnation
 from graal_jax._solvers.agraal import AGRAALState, Iteration
 from graal_jax._solvers.base import VI
 from graal_jax._solvers.first_step import Search
@@ -77,7 +77,10 @@ class Observation(NamedTuple):
 
         def terms(z_bar: Array, z0: Array, F0: Array, z: Array, Fz: Array) -> list[Array]:
             each = *self._changes(unit, z0, F0, z, Fz), z, _tree.times(unit, Fz)
-            return [~rest.is_held(z_bar, _tree.times(unit, F0), z0, z), *map(_passes.square, each)]
+            return [
+                ~stagnation.is_held(z_bar, _tree.times(unit, F0), z0, z),
+                *map(_passes.square, each),
+            ]
 
         moved, *sums = _passes.added_up(terms, old.z_bar, old.z, last, z, Fz)
         dz, dF, size, force = map(_passes.root, sums)
@@ -111,7 +114,7 @@ class Observation(NamedTuple):
         sums = _passes.added_up(terms, *trees, peaks=peaks, is_rare=True)
         dz, dF, size, force, *part = _passes.norms(sums[peaks:], like)
         if felt:
-            force = jnp.where(first_step.is_rest_idle(*sums[:peaks]) & ~is_step, part[0], force)
+            force = jnp.where(first_step.has_big_m(*sums[:peaks]) & ~is_step, part[0], force)
         return {"dz": dz, "dF": dF, "sizes": (size, force)}
 
     def _in_metric(self, unit: Array, last: PyTree, is_step: Array, here: Sizes) -> _Norms:
@@ -120,7 +123,7 @@ class Observation(NamedTuple):
         dz, dF = metric.norm(dz), metric.dual_norm(dF)
         sizes = lambda: (metric.norm(z), metric.dual_norm(first_step.felt(metric, z, Fz)))
         push = lambda: metric.push(last, unit)
-        is_held = rest.is_resting((dz == 0) | (dF == 0), old.z_bar, push, old.z, self.z)
+        is_held = stagnation.stagnates((dz == 0) | (dF == 0), old.z_bar, push, old.z, self.z)
         return _Norms(dz, dF, lax.cond(is_step, lambda: here, sizes), is_held)
 
     def _searched(self, is_step: Array, norms: _Norms) -> tuple[Search, Array]:

@@ -23,7 +23,7 @@ Leaves = tuple[Array, ...]  # one from each tree
 # vector instructions, and a GPU keep no term as an array.
 _FOLD, _WORTH_FOLDING = 4, 2**12
 _LONGEST_SUM = 2**20  # terms. In float32 a longer one would lose its last ones
-_SMALL = 16  # a leaf has fewer entries than the mean over this
+_SMALL_LEAF = 16  # a leaf has fewer entries than the mean over this
 _BLUE = 2.0**55  # two sums of squares, scaled up and down by this, span the range of float32
 
 
@@ -35,7 +35,7 @@ def _with_small_ones_joined(leaves: list[Leaves]) -> list[Leaves]:
     """Their copies cost less than a kernel for each."""
     groups, total = collections.defaultdict(list), sum(x[0].size for x in leaves)
     for arrays in leaves:
-        is_small = arrays[0].size * len(leaves) * _SMALL <= total
+        is_small = arrays[0].size * len(leaves) * _SMALL_LEAF <= total
         groups[tuple(x.dtype for x in arrays) if is_small else None].append(arrays)
     join = lambda arrays: lax.concatenate([x.ravel() for x in arrays], 0)
     large = groups.pop(None, [])
@@ -44,7 +44,7 @@ def _with_small_ones_joined(leaves: list[Leaves]) -> list[Leaves]:
 
 def _largest_divisor(size: int) -> int:
     """That is no more than `_LONGEST_SUM`, or the size itself if all those are tiny."""
-    counts = range(-(-size // _LONGEST_SUM), math.isqrt(size) * _SMALL)
+    counts = range(-(-size // _LONGEST_SUM), math.isqrt(size) * _SMALL_LEAF)
     return next((size // count for count in counts if size % count == 0), size)
 
 

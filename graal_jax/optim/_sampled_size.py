@@ -21,7 +21,8 @@ from graal_jax._pytrees._node import PyTree
 
 FIRST_REACH = 1e-10  # from zero, which gives no length to go by
 BOLDNESS = 24  # the reach over the lower bound, which is far too low under noise
-LONGEST = 2  # the most that the reach may be of the way gone, so that no move overshoots by much
+# The most that the reach may be of the way gone, so that no move overshoots by much.
+LONGEST_REACH = 2
 LONGEST_AT_RANDOM = 4  # from zero, so much more of the part of that way that noise explains
 GUESS = 0.1  # times a typical entry of the start: the reach that needs no evidence
 GUESSING = 0.25  # the share that the reach gains in a step, on its way there
@@ -33,7 +34,7 @@ BURST = 16  # and a spell of them raises that by this power of the number of the
 DRIFT = 1  # times the square of the way that a random walk would have gone
 _LEAST_REACH = 1e-5  # times a typical entry, so that float32 does not round the moves away
 _RESISTED = 0.01  # a gain this share of the squared travel below zero shows curvature
-_ROUNDING = 1e3  # units in the last place of a gradient, below which its changes say nothing
+_GRADIENT_ULPS = 1e3  # units in the last place of a gradient, below which its changes say nothing
 
 
 class Scalars(NamedTuple):
@@ -75,7 +76,7 @@ def begin(z: PyTree, least_move: float) -> Scalars:
 
 def rounding(like: Array) -> float:
     """The squared change that rounding alone may cause, in a gradient of one unit."""
-    return (_ROUNDING * _tree.eps(like)) ** 2
+    return (_GRADIENT_ULPS * _tree.eps(like)) ** 2
 
 
 def was_cut(mean_square: Array) -> Array:
@@ -154,7 +155,7 @@ def _growth_of_reach(gain: Array, sums: Sums, typical: Array) -> Array:
     square = sums.travel_squared
     is_from_zero = typical * sums.travel < GUESS * square
     at_random = jnp.where(is_from_zero, jnp.maximum(square - 2 * gain, 0), 0)
-    bound = jnp.minimum(BOLDNESS * gain, LONGEST * square + LONGEST_AT_RANDOM * at_random)
+    bound = jnp.minimum(BOLDNESS * gain, LONGEST_REACH * square + LONGEST_AT_RANDOM * at_random)
     evident = _tree.ratio(bound, sums.travel)
     is_cautious = ~is_from_zero & (GUESS * typical <= 1)
     evident = jnp.where(is_cautious, jnp.minimum(evident, 1 + CAUTION), evident)

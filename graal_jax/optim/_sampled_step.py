@@ -19,17 +19,19 @@ from jax import Array
 
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
+from graal_jax._pytrees._stored import stored_as
 from graal_jax.optim import _passes, _sampled_size
 from graal_jax.optim._sampled_size import Scalars, Sums
 from graal_jax.prox._base import ProxFn, coarse, pool, scaled
 
-PULL = 0.5  # phi - 1, as in `AGRAAL`. From 2 on, the steps would not damp a rotation
+PHI_LESS_ONE = 0.5  # phi - 1, as in `AGRAAL`. From 2 on, the steps would not damp a rotation
 RECENCY = 6  # the average weighs step k by about k to the power of one less than this
 LEAST_CHANGE = 1e-6  # times the mean, so that no entry's step is over 1,000 times the size
-_HUGE = 2.0**64  # a gradient so many units long has a square that overflows
+_HUGE_GRADIENT = 2.0**64  # a gradient so many units long has a square that overflows
 
 
-class State(NamedTuple):
+@stored_as(__name__, "State")
+class SampledState(NamedTuple):
     average: PyTree
     z_bar: PyTree  # it has yet to take in the present parameters
     start: PyTree  # the first point that the prox gave
@@ -40,14 +42,14 @@ class State(NamedTuple):
     skipped: Array  # for a gradient that was not finite
 
 
-def begin(average: PyTree, least_move: float = 0) -> State:
+def begin(average: PyTree, least_move: float = 0) -> SampledState:
     """Nothing else rests on these parameters, so they may be replaced before the first update."""
     zeros, none = _tree.zeros_like(average), jnp.int32(0)
     changes, scalars = _tree.magnitudes(zeros), _sampled_size.begin(average, least_move)
-    return State(average, zeros, zeros, zeros, changes, scalars, none, none)
+    return SampledState(average, zeros, zeros, zeros, changes, scalars, none, none)
 
 
-class _Step(NamedTuple):
+class _SharedStep(NamedTuple):
     """What is the same for all entries."""
 
     is_first: Array
@@ -79,17 +81,21 @@ class _Step(NamedTuple):
         )
 
     def to_bar(self, z: Array, z_bar: Array) -> Array:
-        return jnp.where(self.is_first, 0, _tree.times(1 / (1 + PULL), _less(z_bar, z)))
+        return jnp.where(self.is_first, 0, _tree.times(1 / (1 + PHI_LESS_ONE), _less(z_bar, z)))
 
 
-def advance(prox: ProxFn | None, old: State, z: PyTree, Fz: PyTree) -> tuple[PyTree, State]:
+def advance(
+    prox: ProxFn | None, old: SampledState, z: PyTree, Fz: PyTree
+) -> tuple[PyTree, SampledState]:
     """The move from z to the next point, and the state there, in the order of `_passes`."""
     each, count = jax.tree.map, _tree.scalar(old.steps, z) + 1
     length, follows_outlier = _length(Fz, old.last, old.scalars.unit)
     scalars, kept, to_unit = _sampled_size.in_unit_for(old.scalars, length, follows_outlier, count)
     noise, has_last = _sampled_size.rounding(length), _tree.scalar(old.scalars.unit > 0, z)
     means = LEAST_CHANGE * scalars.recent + noise, 1 / (scalars.recent + noise)
-    step = _Step(old.steps == 0, to_unit, has_last, kept, *means, scalars.size, 1 / scalars.reach)
+    step = _SharedStep(
+        old.steps == 0, to_unit, has_last, kept, *means, scalars.size, 1 / scalars.reach
+    )
     step = _passes.once(step, z)
 
     proximal = [] if prox is None else _proximal(prox, step, scalars, old, z, Fz)
@@ -97,7 +103,7 @@ def advance(prox: ProxFn | None, old: State, z: PyTree, Fz: PyTree) -> tuple[PyT
     change, weight, weighted, *others = _passes.added_up(functools.partial(_terms, step), *arrays)
     sums = Sums(*(jnp.where(step.is_first, 0, x) for x in others))
     change, rate = change / max(_tree.size(z), 1), RECENCY / (count - 1 + RECENCY)
-    typical, share = _tree.ratio(weighted, weight), PULL / (1 + PULL)
+    typical, share = _tree.ratio(weighted, weight), PHI_LESS_ONE / (1 + PHI_LESS_ONE)
     scalars = _sampled_size.advance(scalars, change, typical, sums, count, share, rate)
 
     is_good = _passes.after(change, ~jnp.isnan(length))
@@ -116,7 +122,7 @@ def advance(prox: ProxFn | None, old: State, z: PyTree, Fz: PyTree) -> tuple[PyT
     average = each(functools.partial(_averaged, rate), old.average, point)
     average = _tree.where(is_good, average, old.average)
     counted = lambda count, holds: jnp.where(holds, optax.safe_increment(count), count)
-    return each(jnp.where, later(average), update, _tree.zeros_like(z)), State(
+    return each(jnp.where, later(average), update, _tree.zeros_like(z)), SampledState(
         average=average,
         z_bar=z_bar,
         start=_tree.where(begins, z_bar, old.start),
@@ -140,18 +146,20 @@ def _length(Fz: PyTree, last: PyTree, unit: Array) -> tuple[Array, Array]:
     finite, and may be inf if one is only huge.
     """
     share, per_unit = 1 / max(_tree.size(Fz), 1), _tree.ratio(1, unit)
-    factors = _passes.once([per_unit, per_unit / _HUGE], Fz)
+    factors = _passes.once([per_unit, per_unit / _HUGE_GRADIENT], Fz)
     squares = lambda x, y: map(_passes.square, [*(_tree.times(a, x) for a in factors), y])
     terms = lambda x, y: [share * abs(x), *squares(x, y)]
     mean, usual, huge, of_last = _passes.added_up(terms, Fz, last)
-    root = jnp.where(usual < jnp.inf, jnp.sqrt(share * usual), _HUGE * jnp.sqrt(share * huge))
+    root = jnp.where(
+        usual < jnp.inf, jnp.sqrt(share * usual), _HUGE_GRADIENT * jnp.sqrt(share * huge)
+    )
     length = jnp.maximum(mean, unit * root)
     length = jnp.where(jnp.isfinite(mean), length, _tree.scalar(jnp.nan, length))
     return length, _sampled_size.was_cut(share * of_last)
 
 
 def _proximal(
-    prox: ProxFn, step: _Step, scalars: Scalars, old: State, z: PyTree, Fz: PyTree
+    prox: ProxFn, step: _SharedStep, scalars: Scalars, old: SampledState, z: PyTree, Fz: PyTree
 ) -> list[PyTree]:
     """The next point, and the metric too if the prox couples entries, which then share a step."""
     each, prox = jax.tree.map, coarse(prox)
@@ -173,11 +181,14 @@ def _averaged(rate: Array, average: Array, z: Array) -> Array:
     return jnp.where(rate < 1, z + _tree.times(1 - rate, gap), z)
 
 
-def _terms(step: _Step, *arrays: Array) -> list[Array]:
+def _terms(step: _SharedStep, *arrays: Array) -> list[Array]:
     """For the mean change, the typical entry of the start, weighted by g, and the `Sums`."""
     z, Fz, last, changes, z_bar, average, start, *proximal = arrays
     g, change = step.change(Fz, last)
-    to_bar, share = _tree.times(1 / (1 + PULL), z_bar - z), PULL / (1 + PULL)
+    to_bar, share = (
+        _tree.times(1 / (1 + PHI_LESS_ONE), z_bar - z),
+        PHI_LESS_ONE / (1 + PHI_LESS_ONE),
+    )
     metric = proximal[1] if proximal[1:] else step.metric(step.changes(Fz, last, changes))
     point = proximal[0] if proximal else z
     stride = share * (point - z - to_bar if proximal else step.move(g, metric))

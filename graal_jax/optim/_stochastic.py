@@ -11,7 +11,7 @@ from graal_jax._pytrees import _inputs
 from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.base import VI
 from graal_jax.optim import _arguments, _sampled_step
-from graal_jax.optim._sampled_step import State
+from graal_jax.optim._sampled_step import SampledState
 from graal_jax.prox._base import ProxFn
 
 _FIRST_PLACES = 16
@@ -52,7 +52,7 @@ def stochastic_agraal(
     """
     _arguments.check_prox(prox)
 
-    def init(params: PyTree) -> State:
+    def init(params: PyTree) -> SampledState:
         if not jax.tree.leaves(params):  # an empty group, or the probe of `optax.tree.map_params`
             return _sampled_step.begin(params)
         z = _widened(params)
@@ -63,8 +63,8 @@ def stochastic_agraal(
         return jax.tree.map(jnp.copy, state)  # a buffer that is there twice cannot be donated
 
     def update(
-        grads: PyTree, state: State, params: PyTree = None, **unused: Any
-    ) -> tuple[PyTree, State]:
+        grads: PyTree, state: SampledState, params: PyTree = None, **unused: Any
+    ) -> tuple[PyTree, SampledState]:
         params = _inputs.lists_to_arrays(_arguments.trained(grads, params))
         if not jax.tree.leaves(params):
             return grads, state
@@ -112,4 +112,4 @@ def _with_lost(z_bar: Array, update: Array, param: Any) -> Array:
         return jnp.where(abs(x) < float(info.tiny), jnp.round(x / place) * place, found)
 
     lost = jnp.where(update == 0, 0, update - (rounded(z + rounded(update)) - z))
-    return z_bar + _sampled_step.PULL * lost
+    return z_bar + _sampled_step.PHI_LESS_ONE * lost

@@ -17,7 +17,7 @@ from graal_jax.prox._slices import Axes, along, per_slice, slices
 
 # Of Newton's method. An accelerator takes a fixed number, so as not to wait for the host. Scales
 # that span 1e24 need up to 20, of which the last few change only the last places of float32.
-_MOST_TURNS, _TURNS_SINGLE, _TURNS_DOUBLE = 60, 20, 32
+_MOST_NEWTON_TURNS, _TURNS_SINGLE, _TURNS_DOUBLE = 60, 20, 32
 
 
 class _Groups:
@@ -66,7 +66,9 @@ class _Groups:
         start = (jnp.maximum(self.max(fixed[0] - fixed[1]), 0), jnp.int32(0), jnp.array(True))
         turns = _TURNS_SINGLE if _tree.is_single(a) else _TURNS_DOUBLE
         root = lax.platform_dependent(
-            cpu=lambda: lax.while_loop(lambda c: c[2] & (c[1] < _MOST_TURNS), newton, start)[0],
+            cpu=lambda: lax.while_loop(lambda c: c[2] & (c[1] < _MOST_NEWTON_TURNS), newton, start)[
+                0
+            ],
             default=lambda: lax.scan(lambda c, _: (newton(c), None), start, length=turns)[0][0],
         )
         miss = lambda mu: jnp.where(root > 0, self.sum(_tree.ratio(a, b + mu) ** 2) - 1, mu)

@@ -26,9 +26,9 @@ from graal_jax._pytrees._node import Node, static
 from graal_jax.prox._slices import Axes
 
 _PAIRWISE, _PAIRWISE_ON_DEVICE = 16, 128  # entries
-_SHORT = 1024
-_CLEAR, _OVERSHOT = 8, 64  # units in the last place
-_CANCELLED = 8  # a sum of keys this many times the total has lost digits of it
+_SHORT_SLICE = 1024
+_CLEAR_ULPS, _OVERSHOT_ULPS = 8, 64  # units in the last place
+_CANCELLED_KEYS = 8  # a sum of keys this many times the total has lost digits of it
 _STEP_BACK = 1e-2  # of the level: more than rounding can have lifted it
 
 
@@ -52,7 +52,7 @@ class AlongAxes(Node):
 
     def sums(self, support: Array, a: Array, b: Array) -> tuple[Array, ...]:
         masked = (jnp.where(support, a, 0), jnp.where(support, b, 0))
-        if math.prod(a.shape[axis] for axis in self.axes) > _SHORT:
+        if math.prod(a.shape[axis] for axis in self.axes) > _SHORT_SLICE:
             return tuple(map(self.sum, masked))
         # One kernel instead of six. Longer sums need the accuracy of `sum`, which adds pairwise.
         zero = np.zeros((), a.dtype)
@@ -188,10 +188,12 @@ def _by_narrowing(groups: Groups, key: Array, scale: Array, total: Array) -> Arr
         origin, level, _ = carry
         height, size = key - groups.spread(origin), jnp.abs(level)
         # An entry within rounding of the level is left out, or its weight could pin the level.
-        support = height >= groups.spread(level + _CLEAR * eps * size)
+        support = height >= groups.spread(level + _CLEAR_ULPS * eps * size)
         mass, weight = groups.sums(support, scale * height, scale)
         bound = _bound(mass, weight, total, -np.inf)
-        is_rough = (size * weight > _CANCELLED * total) | (bound < level - _OVERSHOT * eps * size)
+        is_rough = (size * weight > _CANCELLED_KEYS * total) | (
+            bound < level - _OVERSHOT_ULPS * eps * size
+        )
         again = is_rough & (bound <= level) & (origin == 0) & (level != 0)
         new = jnp.where(again, -_STEP_BACK * size, jnp.maximum(bound, level))
         return jnp.where(again, level, origin), new, jnp.any(again | (bound > level))

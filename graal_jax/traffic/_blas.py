@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from typing import Any
 
 _LINKED = ("numpy.linalg.lapack_lite", "scipy.linalg.cython_lapack")
-_NAMES = [
+_SYMBOLS = [
     f"{prefix}openblas_{{}}_num_threads{suffix}"
     for prefix, suffix in itertools.product(("scipy_", ""), ("", "64_"))
 ]
@@ -27,7 +27,7 @@ _users: list[list[int]] = []  # for each, the counts of threads from before the 
 def _controls() -> list[tuple[Any, Any]]:
     """The functions that get and set the count. A module's library leads to those it links to."""
     found = []
-    for module, name in itertools.product(_LINKED, _NAMES):
+    for module, name in itertools.product(_LINKED, _SYMBOLS):
         with contextlib.suppress(ImportError, OSError, AttributeError):
             library = ctypes.CDLL(importlib.import_module(module).__file__)
             found.append((library[name.format("get")], library[name.format("set")]))

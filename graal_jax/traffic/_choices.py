@@ -15,7 +15,7 @@ from graal_jax.traffic._search import LaneCost
 
 _HASH_BITS = 40  # for each lane, so that the sum over a path of 8,192 is exact in float64
 _BUMP = 1e-3  # the relative change in the flows by which the slopes of the costs are found
-_EMPTY = 1e-7  # the share of the greatest flow that stands in for none
+_EMPTY_FLOW = 1e-7  # the share of the greatest flow that stands in for none
 _FLAT = 1e-12  # the least stiffness, relative to the cost
 
 
@@ -58,7 +58,7 @@ def _merged(pool: Pool) -> tuple[Pool, np.ndarray]:
 
 
 def bump(flows: np.ndarray) -> np.ndarray:
-    return _BUMP * (flows + (_EMPTY if jax.enable_x64.value else _BUMP) * flows.max())
+    return _BUMP * (flows + (_EMPTY_FLOW if jax.enable_x64.value else _BUMP) * flows.max())
 
 
 class Local(NamedTuple):

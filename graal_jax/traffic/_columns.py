@@ -7,9 +7,9 @@ _UNIT = (
     "(in)?(veh(icles)?|pc[ue]|vph|k?m|mi(les?)?|ft|feet|met(er|re)s|s|sec(onds)?|min(ute)?s?|h|hrs?"
     "|hours?|[mk]ph|cents|dollars|usd|eur)?((per)?(h|hr|hour|min))?"
 )
-_END = "(node)?(id)?"
+_NODE_SUFFIX = "(node)?(id)?"
 _MOST_WORDS = 6  # in one name, with its unit
-_LONGEST = 2000  # characters, past which a comment is no header
+_LONGEST_HEADER = 2000  # characters, past which a comment is no header
 
 
 class Column(NamedTuple):
@@ -32,13 +32,13 @@ class Table(NamedTuple):
 LINKS = Table(
     {
         "init_node": Column(
-            f"(init(ial)?|from|tail){_END}|nodefrom",
-            f"(start|source|src|orig(in)?|upstream){_END}|[ai](node)?|node[a1]|u",
+            f"(init(ial)?|from|tail){_NODE_SUFFIX}|nodefrom",
+            f"(start|source|src|orig(in)?|upstream){_NODE_SUFFIX}|[ai](node)?|node[a1]|u",
             "init|from|tail",
         ),
         "term_node": Column(
-            f"(term(inal)?|to|head){_END}|nodeto",
-            f"(end|target|dst|dest(ination)?|downstream){_END}|bnode|j(node)?|node[b2]|v",
+            f"(term(inal)?|to|head){_NODE_SUFFIX}|nodeto",
+            f"(end|target|dst|dest(ination)?|downstream){_NODE_SUFFIX}|bnode|j(node)?|node[b2]|v",
             "term|^to(?!ll|tal)|head",
         ),
         "capacity": Column(f"(link)?capacity{_UNIT}", f"cap{_UNIT}", "cap"),
@@ -86,7 +86,9 @@ def layout(text: str, table: Table, widths: list[int]) -> Layout | None:
     Raises:
         ValueError: If it is a header, but leaves a doubt.
     """
-    if len(text) > _LONGEST or 2 * len(re.findall(r"(?<!\S)[-+.]?\d", text)) >= len(text.split()):
+    if len(text) > _LONGEST_HEADER or 2 * len(re.findall(r"(?<!\S)[-+.]?\d", text)) >= len(
+        text.split()
+    ):
         return None  # such as a row that was commented out
     readings = _readings(text, table)
     known = lambda names: sum(_is_known(name, table) for name in names)

@@ -22,11 +22,12 @@ from graal_jax.traffic._classes import Classes
 from graal_jax.traffic._paths import Pool
 from graal_jax.traffic._search import LaneCost
 
-_STEPS, _MOST_STEPS = 100, 1600  # in a round; they double after each that gains nothing
-_FALL = 0.03  # of the residual in a round, after which other paths are likely to matter more
+_FIRST_STEPS, _MOST_STEPS = 100, 1600  # in a round; they double after each that gains nothing
+# Of the residual in a round, after which other paths are likely to matter more.
+_FALL_IN_A_ROUND = 0.03
 _HEADROOM, _WASTE = 1.5, 4  # new arrays have this much room, and are kept until this much too large
 _MOST_PIVOTED = 5000  # paths, whose Gram matrix is dense
-_SMALL = 2**13  # paths, up to which padding costs less than compiling again
+_FEW_PATHS = 2**13  # paths, up to which padding costs less than compiling again
 _PATHS_PER_GROUP, _LANES_PER_PATH = 2, 8  # the least room, in a small problem
 
 
@@ -37,7 +38,7 @@ class Room(NamedTuple):
     def holding(self, differences: Any, groups: int) -> "Room":
         paths, entries = differences.shape[0], differences.nnz
         grown = lambda count: 2 ** int(np.ceil(np.log2(max(_HEADROOM * count, 1))))
-        ample = max(grown(paths), min(grown(_PATHS_PER_GROUP * groups), _SMALL))
+        ample = max(grown(paths), min(grown(_PATHS_PER_GROUP * groups), _FEW_PATHS))
         if paths <= self.paths < _WASTE * ample and entries <= self.entries:
             return self
         return Room(ample, max(grown(entries), _LANES_PER_PATH * ample))
@@ -83,14 +84,14 @@ class FirstOrder:
         # The padding is one more simplex, of total zero.
         totals = _padded(choices.totals / units, room.paths // 2 + 1)
         segments = _padded(ids, room.paths, room.paths // 2).astype(np.int32)
-        steps, began = min(_STEPS * 2**failures, _MOST_STEPS), time.monotonic()
+        steps, began = min(_FIRST_STEPS * 2**failures, _MOST_STEPS), time.monotonic()
         sol = _quietly(
             _padded(choices.flow / units[ids], room.paths),
             (_packed(differences, room), choices.base, choices.cost, self.weights),
             prox=prox.simplex(totals, segments=segments),
             solver=Accelerated(),
-            rtol=_FALL,
-            max_steps=int(min(steps, max(_STEPS, self.pace * choices.time_left()))),
+            rtol=_FALL_IN_A_ROUND,
+            max_steps=int(min(steps, max(_FIRST_STEPS, self.pace * choices.time_left()))),
         )
         choices.evals += int(sol.num_evals)
         self.pace = int(sol.num_evals) / max(time.monotonic() - began, 1e-6)

@@ -17,8 +17,8 @@ from graal_jax.prox import _threshold
 from graal_jax.traffic import _blas
 from graal_jax.traffic._choices import Choices
 
-_ACCURACY, _OF_A_TURN = 1e-2, 1e-3  # of the dual, and of the linear solve in each turn
-_SEARCHES = 30  # along a line
+_DUAL_ACCURACY, _OF_A_TURN = 1e-2, 1e-3  # of the dual, and of the linear solve in each turn
+_LINE_TRIALS = 30  # along a line
 # A product with the Hessian takes as long as this many operations of a factorisation: for each
 # entry of the paths, and for the call.
 _PER_ENTRY, _PER_PRODUCT = 60, 2e6
@@ -34,7 +34,7 @@ def reach(gain: Callable[[float], float]) -> float:
         return 0.0
     if below >= -enough:
         return 1.0
-    for _ in range(_SEARCHES):
+    for _ in range(_LINE_TRIALS):
         secant = above / (above - below) if np.isfinite(below) else 0.5
         share = low + (high - low) * float(np.clip(secant, 0.2, 0.8))
         if abs(value := gain(share)) <= enough:
@@ -61,7 +61,7 @@ class Linearised:
         transposed = self.factor.T  # SciPy would build it for each product
         for turn in range(most):
             residual = transposed @ (self.target - self.flow) - self.dual
-            is_solved = np.linalg.norm(residual) <= _ACCURACY * np.linalg.norm(self.dual)
+            is_solved = np.linalg.norm(residual) <= _DUAL_ACCURACY * np.linalg.norm(self.dual)
             if is_solved or (turn and self.choices.time_left() <= 0):
                 return turn
             self._advance(self._direction(residual))

@@ -20,11 +20,12 @@ from graal_jax.traffic._classes import Classes
 from graal_jax.traffic._network import Demand, Network
 from graal_jax.traffic._newton import Newton
 from graal_jax.traffic._paths import Paths
-from graal_jax.traffic._search import LaneCost, Search
+from graal_jax.traffic._search import LaneCost, PathSearch
 
 _GAP_SINGLE, _GAP_DOUBLE = 1e-5, 1e-8
 _STINT, _LONG_STINT = 4, 12  # rounds without gain, until the other method relieves one, or Newton's
-_PATIENCE, _GAIN = 30, 0.9  # rounds, within which the gap or total cost must fall by this factor
+# Rounds, within which the gap or total cost must fall by this factor.
+_ROUND_PATIENCE, _ROUND_GAIN = 30, 0.9
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -114,7 +115,7 @@ def equilibrium(
     live = LaneCost.of(network.cost if cost is None else cost, network, shape)
     if start is not None:
         _check_start(start, network, demand)
-    search = Search(network, demand, live.detached(), None if start is None else start.paths)
+    search = PathSearch(network, demand, live.detached(), None if start is None else start.paths)
     with _blas.one_thread():
         end = _rounds(search, gap, max_rounds, deadline, callback)
     if not (converged := end.status is Status.CONVERGED):
@@ -135,7 +136,7 @@ def equilibrium(
     return Equilibrium(flows, costs, paths, converged=converged, **end._asdict())
 
 
-class _End(NamedTuple):
+class _Summary(NamedTuple):
     gap: float
     num_rounds: int
     num_evals: int
@@ -143,7 +144,9 @@ class _End(NamedTuple):
     message: str
 
 
-def _rounds(search: Search, gap: float, max_rounds: int, deadline: float, callback: Any) -> _End:
+def _rounds(
+    search: PathSearch, gap: float, max_rounds: int, deadline: float, callback: Any
+) -> _Summary:
     """It leaves the flows in `search.pool`."""
     rounds, evals, failures, records, methods = 0, 0, 0, np.full(2, np.inf), None
     least, best = np.inf, search.pool
@@ -154,19 +157,21 @@ def _rounds(search: Search, gap: float, max_rounds: int, deadline: float, callba
         if reached < least:
             least, best = reached, search.pool
         # Under steep costs the gap stays near 1 for long, while the total falls.
-        gains = np.array([reached, search.total]) < _GAIN * records
+        gains = np.array([reached, search.total]) < _ROUND_GAIN * records
         records = np.where(gains, [reached, search.total], records)
         failures = 0 if gains.any() else failures + 1
         if reached <= gap:
-            return _End(reached, rounds, evals, Status.CONVERGED, f"Reached gap {reached:.3g}.")
+            return _Summary(reached, rounds, evals, Status.CONVERGED, f"Reached gap {reached:.3g}.")
         if rounds >= max_rounds:
             message = _spent(f"max_rounds, {rounds},", reached, rounds)
-            return _End(reached, rounds, evals, Status.MAX_STEPS, message)
-        if failures >= _PATIENCE:
-            return _End(reached, rounds, evals, Status.STALLED, _stalled(reached, rounds))
+            return _Summary(reached, rounds, evals, Status.MAX_STEPS, message)
+        if failures >= _ROUND_PATIENCE:
+            return _Summary(reached, rounds, evals, Status.STALLED, _stalled(reached, rounds))
         if time.monotonic() >= deadline:
             search.pool = best
-            return _End(least, rounds, evals, Status.MAX_STEPS, _spent("time_limit", least, rounds))
+            return _Summary(
+                least, rounds, evals, Status.MAX_STEPS, _spent("time_limit", least, rounds)
+            )
         if len((choices := Choices(search.pool, search.trips, search.cost, deadline)).flow):
             methods = methods or _Methods(search.links, choices)
             search.pool = choices.pool(methods.improved(choices, failures))

@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 
 from graal_jax.traffic._network import Demand, Network
 
-_ENTRIES_AT_ONCE = 2**23  # origins times nodes
+_DISTANCES_AT_ONCE = 2**23  # origins times nodes
 
 
 class Graph:
@@ -69,7 +69,7 @@ class Graph:
         keys, cheapest = np.unique(self.keys[order], return_index=True)
         links, ends = order[cheapest], tuple(x.astype(np.int32) for x in divmod(keys, self.size))
         graph = scipy.sparse.csr_array((costs[links], ends), (self.size, self.size))
-        count = max(_ENTRIES_AT_ONCE // self.size, 1)
+        count = max(_DISTANCES_AT_ONCE // self.size, 1)
         for first in range(0, len(self.sources), count):
             pairs = np.flatnonzero((self.source_of >= first) & (self.source_of < first + count))
             sources = self.sources[first : first + count]

@@ -11,10 +11,10 @@ from jax import Array
 from graal_jax._pytrees._inputs import lists_to_arrays
 from graal_jax._pytrees._node import is_traced
 
-NUMBERS = ("capacity", "free_flow_time", "b", "power", "length", "toll")
+LINK_NUMBERS = ("capacity", "free_flow_time", "b", "power", "length", "toll")
 NO_CAPACITY = "is 0, which it may be only where b or the free flow time is, or on a closed link"
 NEVER = 1e18  # a time that stands in for inf, and whose square is finite in float32
-_WEIGHTS = ("toll_weight", "distance_weight")
+_COST_WEIGHTS = ("toll_weight", "distance_weight")
 
 
 def _ends(first: Any, second: Any, names: str) -> tuple[np.ndarray, np.ndarray]:
@@ -99,11 +99,11 @@ class Network:
         fields["tail"], fields["head"] = _ends(self.tail, self.head, "tail and head")
         if not len(self.tail):
             raise ValueError("a network needs at least one link")
-        for name in NUMBERS:
+        for name in LINK_NUMBERS:
             closes = name == "free_flow_time"
             values = _amounts(fields[name], name, (), self.tail.shape, may_be_infinite=closes)
             fields[name] = values + np.zeros(self.tail.shape) if values.ndim == 0 else values
-        for name in _WEIGHTS:
+        for name in _COST_WEIGHTS:
             fields[name] = _amounts(fields[name], name, ())
         if (shape := np.shape(self.link_type)) not in ((), self.tail.shape):
             raise ValueError(f"link_type must have shape () or {self.tail.shape}, got {shape}")

@@ -9,11 +9,11 @@ from graal_jax.traffic._choices import Choices, Local, alike, bump
 from graal_jax.traffic._classes import Classes
 from graal_jax.traffic._dual import Linearised, reach
 
-_CHEAP, _POSSIBLE = 3500, 8000  # stretches, whose number is the order of a dense matrix
-_STEPS = 2  # in a round
-_TURNS, _MOST_EFFORT = 12, 8  # in a step, and a factor on them where they are cheap or too few
-_SMALL = 1000  # an order below which turns are cheap
-_ACCURACY = 1e-2  # of the slopes as a model of the cost
+_CHEAP_ORDER, _POSSIBLE_ORDER = 3500, 8000  # stretches, whose number is the order of a dense matrix
+_NEWTON_STEPS = 2  # in a round
+_DUAL_TURNS, _MOST_EFFORT = 12, 8  # in a step, and a factor on them where they are cheap or too few
+_SMALL_ORDER = 1000  # an order below which turns are cheap
+_MODEL_ACCURACY = 1e-2  # of the slopes as a model of the cost
 _LONGEST = 1e10
 
 
@@ -43,7 +43,7 @@ class Newton:
         return self._stretches(choices)[0].shape[1]
 
     def is_possible(self, choices: Choices) -> bool:
-        return self.classes.links <= _POSSIBLE or self._order(choices) <= _POSSIBLE
+        return self.classes.links <= _POSSIBLE_ORDER or self._order(choices) <= _POSSIBLE_ORDER
 
     def is_apt(self, choices: Choices) -> bool:
         """Whether it is cheap, and each link's cost seems to depend only on its own total flow."""
@@ -52,13 +52,16 @@ class Newton:
         change = bump(loads) * np.random.default_rng(0).integers(2, size=len(loads))
         rises = (weights / cars * choices.rises(loads, costs / weights, change)).reshape(-1, links)
         error = rises - self._slopes(local) * self.classes.by_link(change)
-        return self._order(choices) <= _CHEAP and abs(error).sum() <= _ACCURACY * abs(rises).sum()
+        return (
+            self._order(choices) <= _CHEAP_ORDER
+            and abs(error).sum() <= _MODEL_ACCURACY * abs(rises).sum()
+        )
 
     def improved(self, choices: Choices, failures: int) -> np.ndarray:
         flow, (by_stretch, stretches) = choices.flow, self._stretches(choices)
-        effort = min(max((_SMALL / by_stretch.shape[1]) ** 2, 1) + failures, _MOST_EFFORT)
-        for _ in range(_STEPS):
-            local, most = choices.around(flow, self.classes.weights), int(_TURNS * effort)
+        effort = min(max((_SMALL_ORDER / by_stretch.shape[1]) ** 2, 1) + failures, _MOST_EFFORT)
+        for _ in range(_NEWTON_STEPS):
+            local, most = choices.around(flow, self.classes.weights), int(_DUAL_TURNS * effort)
             slopes = np.bincount(stretches, self._slopes(local))
             factor = by_stretch @ scipy.sparse.diags_array(np.sqrt(slopes))
             steps = (self.length / choices.stiffness(local))[choices.ids]

@@ -17,14 +17,14 @@ from graal_jax.traffic._network import NEVER, Demand, Network, require_amounts
 from graal_jax.traffic._paths import Paths, Pool
 
 _SHORTER = 1e-14  # the share by which a new path must beat the known ones, beyond rounding
-_KEPT = 1e-3  # an unused path is kept while it costs at most this share above the cheapest
+_KEPT_PATH = 1e-3  # an unused path is kept while it costs at most this share above the cheapest
 _ANY_LOAD = {
     True: ", even with all trips on one path. Continue a cost with a pole along its tangent",
     False: ", even with all trips on one path. If it overflows, turn on jax_enable_x64",
 }
 _OPEN_PATH = "open path: a link whose free flow time is inf is closed"
 _BESIDE_CLOSED = ". A closed link's time is inf, and must not enter the cost of an open one"
-_TIED, _MOST_TIED = 30, 1e-5  # times the gap, and at most: the share by which a tie may be off
+_TIED_PATH, _MOST_TIED = 30, 1e-5  # times the gap, and at most: the share by which a tie may be off
 
 
 def _value(x: Any) -> Any:
@@ -82,7 +82,7 @@ class LaneCost(Node):
         return np.where(self.is_closed, 0, np.asarray(_value(self.staged(flows)), float))
 
 
-class Search:
+class PathSearch:
     def __init__(
         self, network: Network, demand: Demand, cost: LaneCost, start: Paths | None
     ) -> None:
@@ -115,7 +115,7 @@ class Search:
         prices = pool.lanes @ costs
         np.minimum.at(known, pool.group, prices)
         pool = pool.take(
-            np.flatnonzero((pool.flow > 0) | (prices <= (1 + _KEPT) * known[pool.group]))
+            np.flatnonzero((pool.flow > 0) | (prices <= (1 + _KEPT_PATH) * known[pool.group]))
         )
         least, classes = [], len(costs) // self.links
         for vehicle, (own, below) in enumerate(
@@ -131,7 +131,7 @@ class Search:
 
     def detours(self, gap: float) -> Any:
         """By lane, the differences between ways that tie, as far as this gap lets one tell."""
-        slack = min(_TIED * max(gap, float(jnp.finfo(jnp.result_type(float)).eps)), _MOST_TIED)
+        slack = min(_TIED_PATH * max(gap, float(jnp.finfo(jnp.result_type(float)).eps)), _MOST_TIED)
         costs = self._costs().reshape(-1, self.links)
         used = self.pool.published(len(self.trips) // len(costs), self.links)
         paths = [np.flatnonzero(used.vehicle == vehicle) for vehicle in range(len(costs))]

@@ -15,17 +15,17 @@ from jax import Array, lax
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
 from graal_jax._solve.default import under_prox
-from graal_jax._solve.default.scales import RADIAL, Scales, over
+from graal_jax._solve.default.scales import RADIAL, EntryScales, over
 from graal_jax._solve.default.whole import Overall, negligible
 from graal_jax._solve.tolerance import Point
 from graal_jax._solvers.base import VI
 from graal_jax.prox._base import acting, is_separable, pool
 
-_PROBES = 4  # so that a row's terms rarely cancel in all of them
-_GROWTH, _MOST_GROWTHS = 16, 12  # together they span the last place of float64
+_ROW_PROBES = 4  # so that a row's terms rarely cancel in all of them
+_PROBE_GROWTH, _MOST_GROWTHS = 16, 12  # together they span the last place of float64
 _OF_CONSTANTS = 1e-2  # the share of them that a row whose terms cancel may miss by
-_CLEAR = 4  # times its rounding error, above which a change is real
-_SLACK = 4  # by this factor a projection may lengthen an entry's move
+_ABOVE_NOISE = 4  # times its rounding error, above which a change is real
+_PROJECTION_SLACK = 4  # by this factor a projection may lengthen an entry's move
 # What a row is allowed of its own magnitude, which a prox may have to balance. In float32 that is
 # four units in the last place.
 _OF_ITSELF_SINGLE, _OF_ITSELF_DOUBLE = 5e-7, 1e-12
@@ -49,11 +49,11 @@ class _Response(NamedTuple):
     turn: Array  # 0 evaluates F at z itself; probes follow, and the origin if it is needed
 
 
-def check(vi: VI, point: Point, is_new: Array, overall: Overall, at_rest: Array) -> Entries:
+def check(vi: VI, point: Point, is_new: Array, overall: Overall, stagnates: Array) -> Entries:
     """If the point `is_new`, it is first brought into dom g, and F evaluated there."""
-    scales = Scales.at(point.z, point.Fz, overall, at_rest)
+    scales = EntryScales.at(point.z, point.Fz, overall, stagnates)
     first_turn = jnp.where(is_new, jnp.int32(0), 1)
-    largest_size = jnp.where(at_rest, negligible(overall) / scales.accuracy, 0)
+    largest_size = jnp.where(stagnates, negligible(overall) / scales.accuracy, 0)
     seen = _respond(vi, point, scales, first_turn, largest_size)
     given, point, sizes = point.Fz, point._replace(z=seen.z, Fz=seen.Fz), seen.sizes
     if not is_separable(vi.prox):  # a row that was probed by a longer move is judged by that
@@ -74,17 +74,19 @@ def check(vi: VI, point: Point, is_new: Array, overall: Overall, at_rest: Array)
     return Entries(point, excess, scales.tolerance(), seen.turn - first_turn)
 
 
-def _noise(seen: _Response, scales: Scales) -> PyTree:
+def _noise(seen: _Response, scales: EntryScales) -> PyTree:
     """The rounding error of each row whose terms cancel, as they do far along a ray. Else zero."""
 
     def row(change: Array, radial: Array) -> Array:
         noise = _tree.times(_tree.eps(change) / scales.reach, change)
-        return jnp.where(radial <= _CLEAR * noise, noise, 0)
+        return jnp.where(radial <= _ABOVE_NOISE * noise, noise, 0)
 
     return jax.tree.map(row, seen.changes, seen.radial)
 
 
-def _within_constants(seen: _Response, scales: Scales, allowed: PyTree) -> tuple[PyTree, PyTree]:
+def _within_constants(
+    seen: _Response, scales: EntryScales, allowed: PyTree
+) -> tuple[PyTree, PyTree]:
     """Terms that cancel must not excuse a miss of F's constants, nor drown them in rounding.
 
     It gives what each row is still allowed, and whether it is drowned.
@@ -92,7 +94,7 @@ def _within_constants(seen: _Response, scales: Scales, allowed: PyTree) -> tuple
     most = _OF_CONSTANTS * _tree.inf_where(~(seen.constant > 0), seen.constant)
     noise = _noise(seen, scales)
     capped = lambda a, n: jnp.where(n > 0, jnp.minimum(a, _tree.scalar(most, a)), a)
-    is_drowned = lambda f, n: (n > _tree.scalar(most, n)) & (jnp.abs(f) <= _CLEAR**2 * n)
+    is_drowned = lambda f, n: (n > _tree.scalar(most, n)) & (jnp.abs(f) <= _ABOVE_NOISE**2 * n)
     return jax.tree.map(capped, allowed, noise), jax.tree.map(is_drowned, seen.Fz, noise)
 
 
@@ -111,12 +113,15 @@ def _project(vi: VI, v: PyTree, sizes: PyTree) -> PyTree:
     return vi.into_domain(v, jax.tree.map(jnp.exp, pool(vi.prox, jax.tree.map(relative, sizes))))
 
 
-def _discounted(vi: VI, change: PyTree, moved: PyTree, scales: Scales) -> PyTree:
+def _discounted(vi: VI, change: PyTree, moved: PyTree, scales: EntryScales) -> PyTree:
     """The size of F's change, less what it owes to entries that the projection threw too far."""
     change = _tree.magnitudes(change)
     if is_separable(vi.prox):
         return change
-    moved, own = _tree.scale(scales.weight, moved), _tree.scale(_SLACK, scales.tolerance())
+    moved, own = (
+        _tree.scale(scales.weight, moved),
+        _tree.scale(_PROJECTION_SLACK, scales.tolerance()),
+    )
     any_row = jnp.maximum(_tree.largest(over(moved, _tree.maximum(own, scales.shake))), 1)
     own_row = over(moved, _tree.maximum(own, scales.spill))
     return jax.tree.map(
@@ -124,7 +129,9 @@ def _discounted(vi: VI, change: PyTree, moved: PyTree, scales: Scales) -> PyTree
     )
 
 
-def _respond(vi: VI, point: Point, scales: Scales, turn: Array, largest_size: Array) -> _Response:
+def _respond(
+    vi: VI, point: Point, scales: EntryScales, turn: Array, largest_size: Array
+) -> _Response:
     """How much each row changes under the probes.
 
     A row like `exp(z) - 1` near zero does not change at all, being coarser than its entry. The
@@ -133,19 +140,23 @@ def _respond(vi: VI, point: Point, scales: Scales, turn: Array, largest_size: Ar
 
     def is_silent(seen: _Response) -> PyTree:
         silent = lambda f, change, size: (
-            (change == 0) & (f != 0) & (_GROWTH * size <= _tree.scalar(largest_size, size))
+            (change == 0) & (f != 0) & (_PROBE_GROWTH * size <= _tree.scalar(largest_size, size))
         )
         return jax.tree.map(silent, seen.Fz, seen.changes, seen.sizes)
 
     def going(seen: _Response) -> Array:
-        is_unread, may_grow = seen.constant < 0, seen.turn <= _PROBES + 1 + _MOST_GROWTHS
+        is_unread, may_grow = seen.constant < 0, seen.turn <= _ROW_PROBES + 1 + _MOST_GROWTHS
         wants = lambda silent, noise: (silent & may_grow) | ((noise > 0) & is_unread)
         more = _tree.some(jax.tree.map(wants, is_silent(seen), _noise(seen, scales)))
-        return (seen.turn <= _PROBES) | more
+        return (seen.turn <= _ROW_PROBES) | more
 
     def probe(seen: _Response) -> _Response:
-        centre, origin, grow = seen.turn == 0, seen.turn == _PROBES + 1, seen.turn > _PROBES + 1
-        grown = lambda size, silent: jnp.where(grow & silent, _GROWTH * size, size)
+        centre, origin, grow = (
+            seen.turn == 0,
+            seen.turn == _ROW_PROBES + 1,
+            seen.turn > _ROW_PROBES + 1,
+        )
+        grown = lambda size, silent: jnp.where(grow & silent, _PROBE_GROWTH * size, size)
         now = scales._replace(sizes=jax.tree.map(grown, seen.sizes, is_silent(seen)))
         aim = _tree.add(seen.z, now.moves(seen.z, seen.turn))
         z = _project(vi, _tree.where(origin, _tree.zeros_like(aim), aim), now.sizes)

@@ -13,11 +13,11 @@ from graal_jax._solve.tolerance import Pace, Point, Start, Verdict, slope, unit_
 from graal_jax._solvers.base import VI
 
 # How often small entries are tried as zeros. A solve at rest has no later chance, so it tries more.
-_ZEROINGS, _ZEROINGS_AT_REST = 1, 4
+_ZEROINGS, _STAGNANT_ZEROINGS = 1, 4
 _NEXT_ZEROING = 32  # each try keeps the entries within this factor of the last one's largest zero
 
 
-class _Search(NamedTuple):
+class _Zeroing(NamedTuple):
     verdict: Verdict
     tries: Array
     level: Array  # entries up to this magnitude are zero in the next try
@@ -48,18 +48,18 @@ class Default(NamedTuple):
         is tried with its smallest entries set to zero, and that point must pass the same checks.
         """
         overall = whole.check(self.vi, self.start, point, needed, pace)
-        at_rest = pace.at_rest | pace.has_levelled
-        most_tries = 1 + jnp.where(at_rest, jnp.int32(_ZEROINGS_AT_REST), _ZEROINGS)
+        stagnates = pace.stagnates | pace.has_levelled
+        most_tries = 1 + jnp.where(stagnates, jnp.int32(_STAGNANT_ZEROINGS), _ZEROINGS)
 
-        def going(search: _Search) -> Array:
+        def going(search: _Zeroing) -> Array:
             untried = (search.tries == 0) | (search.level > 0)
             return overall.passed & ~search.verdict.passed & untried & (search.tries < most_tries)
 
-        def attempt(search: _Search) -> _Search:
+        def attempt(search: _Zeroing) -> _Zeroing:
             first, so_far = search.tries == 0, search.verdict
             level = search.level
             zeroed = jax.tree.map(lambda x: jnp.where(_is_up_to(x, level), 0, x), point.z)
-            each = entries.check(self.vi, point._replace(z=zeroed), ~first, overall, at_rest)
+            each = entries.check(self.vi, point._replace(z=zeroed), ~first, overall, stagnates)
             excess = _tree.largest(each.excess)
             verdict = Verdict(
                 passed=excess <= 1,
@@ -69,11 +69,11 @@ class Default(NamedTuple):
                 num_evals=so_far.num_evals + each.num_evals,
             )
             limit = jnp.where(first, whole.negligible(overall), level / _NEXT_ZEROING)
-            return _Search(verdict, search.tries + 1, _largest_up_to(point.z, limit))
+            return _Zeroing(verdict, search.tries + 1, _largest_up_to(point.z, limit))
 
         no = jnp.array(False)
         verdict = Verdict(no, point, overall.excess, no, overall.num_evals)
-        search = _Search(verdict, jnp.int32(0), jnp.zeros_like(overall.size))
+        search = _Zeroing(verdict, jnp.int32(0), jnp.zeros_like(overall.size))
         return lax.while_loop(going, attempt, search).verdict
 
 

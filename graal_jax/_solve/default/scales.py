@@ -13,21 +13,21 @@ from graal_jax._solve.default.whole import Overall
 
 # The relative accuracy of each entry, and the same at rest. One step size for all entries freezes a
 # weak one some way short of its solution, so this is looser than the accuracy of the whole.
-_SINGLE, _DOUBLE = (2e-5, 5e-4), (2e-9, 5e-8)
+_ACCURACY_SINGLE, _ACCURACY_DOUBLE = (2e-5, 5e-4), (2e-9, 5e-8)
 # The error that a coupled prox may pass on to any entry, relative to |z|. In float32 that is 2 and
 # 4 units in the last place, since more would hide an entry 10,000 times smaller than the largest.
 _SPILL_SINGLE, _SPILL_DOUBLE = (2.5e-7, 5e-7), (1e-10, 3e-9)
 # Real data has constants like 5e-17 where zero is meant. So in float64, an exact zero at rest has
 # this share of the largest entry as its size, which makes its tolerance 200 last places of that.
-_ZERO_AT_REST = 1e-6
+_STAGNANT_ZERO = 1e-6
 # A magnitude above this may stand for infinity, so it lends no more than this to entries near zero.
 _ORDINARY = 1e6
 RADIAL = 4  # the turn of the last ordinary probe
 _SLOPE_NOISE = 4  # a factor, for slopes from so few probes
-_WEIGHT_AT_REST = 4  # probes are this much shorter and count as much more, so that rounding passes
+_STAGNANT_WEIGHT = 4  # probes are this much shorter and count as much more, so that rounding passes
 
 
-class Scales(NamedTuple):
+class EntryScales(NamedTuple):
     sizes: PyTree
     accuracy: Array
     weight: Array  # of what a probe does
@@ -35,10 +35,10 @@ class Scales(NamedTuple):
     shake: PyTree  # how far a projection may move an entry without drowning the other rows
 
     @classmethod
-    def at(cls, z: PyTree, Fz: PyTree, overall: Overall, at_rest: Array) -> "Scales":
+    def at(cls, z: PyTree, Fz: PyTree, overall: Overall, stagnates: Array) -> "EntryScales":
         def choose(single: tuple[float, float], double: tuple[float, float]) -> Array:
-            ordinary, resting = single if _tree.is_single(z) else double
-            return jnp.where(at_rest, _tree.scalar(resting, z), _tree.scalar(ordinary, z))
+            ordinary, is_stagnant = single if _tree.is_single(z) else double
+            return jnp.where(stagnates, _tree.scalar(is_stagnant, z), _tree.scalar(ordinary, z))
 
         # The size of the whole, but less for a steep row, whose entry must be in a smaller unit.
         peak = _SLOPE_NOISE * _tree.largest(_tree.multiply(overall.slopes, z))
@@ -48,11 +48,11 @@ class Scales(NamedTuple):
         )
         rooms = jax.tree.map(room, overall.slopes)
         # Through a steep F, the floor of a tiny entry could excuse as much as the first residual.
-        floors = by_array(lambda x: jnp.where(overall.has_fallen, _floor(x, at_rest), 0), z)
+        floors = by_array(lambda x: jnp.where(overall.has_fallen, _floor(x, stagnates), 0), z)
         return cls(
             sizes=jax.tree.map(_size, z, Fz, floors),
-            accuracy=choose(_SINGLE, _DOUBLE),
-            weight=jnp.where(at_rest, _WEIGHT_AT_REST, _tree.scalar(1, z)),
+            accuracy=choose(_ACCURACY_SINGLE, _ACCURACY_DOUBLE),
+            weight=jnp.where(stagnates, _STAGNANT_WEIGHT, _tree.scalar(1, z)),
             spill=_tree.scale(choose(_SPILL_SINGLE, _SPILL_DOUBLE), rooms),
             shake=_tree.scale(overall.accuracy, rooms),
         )
@@ -83,11 +83,11 @@ class Scales(NamedTuple):
         return jax.tree.map(leaf, z, self.sizes, _tree.noise(z, (turn + 1) // 2))
 
 
-def _floor(x: Array, at_rest: Array) -> Array:
+def _floor(x: Array, stagnates: Array) -> Array:
     """The last place of the largest entry in the array."""
     share: Any = _tree.eps(x)
     if not _tree.is_single(x):
-        share = jnp.where(at_rest & (x == 0), _ZERO_AT_REST, share)
+        share = jnp.where(stagnates & (x == 0), _STAGNANT_ZERO, share)
     return jnp.broadcast_to(share * jnp.minimum(_tree.largest(x), _ORDINARY), x.shape)
 
 

@@ -14,18 +14,18 @@ from jax import Array, lax
 
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
-from graal_jax._solve.default.scales import Scales, over
+from graal_jax._solve.default.scales import EntryScales, over
 from graal_jax._solve.tolerance import Point, probes
 from graal_jax._solvers.base import VI
 from graal_jax.prox._base import is_separable, is_unpooled, pool, scaled
 
 _RUNG, _MOST_RUNGS = 32, 12  # between the step sizes tried on a prox that takes only one
-_PROBES = 6
+_PROX_PROBES = 6
 # The longest step, and its largest ratio to another, for which weighted proxes stay finite.
 _RANGE_SINGLE, _RANGE_DOUBLE = (1e30, 1e24), (1e150, 1e100)
 
 
-def excess(vi: VI, point: Point, scales: Scales, allowed: PyTree) -> PyTree:
+def excess(vi: VI, point: Point, scales: EntryScales, allowed: PyTree) -> PyTree:
     """Each entry's residual over its limit."""
     own = _own_steps(scales, allowed)
     if not is_separable(vi.prox):
@@ -44,7 +44,7 @@ def _range(like: PyTree) -> tuple[float, float]:
     return math.log(longest), math.log(span)
 
 
-def _own_steps(scales: Scales, allowed: PyTree) -> PyTree:
+def _own_steps(scales: EntryScales, allowed: PyTree) -> PyTree:
     """The step at which a row's allowance moves its entry by that entry's tolerance.
 
     A longer step would hide a residual behind a bound, and a shorter one behind the tolerance.
@@ -97,7 +97,7 @@ def _worst_on_ladder(at: Callable[[Array], PyTree], own: PyTree, pooled: PyTree)
     return probes(gaps.astype(jnp.int32) + 1, rung, _tree.zeros_like(own))
 
 
-def _excess_at(vi: VI, point: Point, steps: PyTree, scales: Scales, allowed: PyTree) -> PyTree:
+def _excess_at(vi: VI, point: Point, steps: PyTree, scales: EntryScales, allowed: PyTree) -> PyTree:
     z = point.z
     v = _tree.sub(z, _tree.multiply(steps, point.Fz))
     prox = lambda v: scaled(vi.prox, v, _tree.scalar(1, z), steps)
@@ -115,7 +115,7 @@ class _Probing(NamedTuple):
 
 
 def _excess_if_coupled(
-    prox: Callable[[PyTree], PyTree], z: PyTree, v: PyTree, scales: Scales, limits: PyTree
+    prox: Callable[[PyTree], PyTree], z: PyTree, v: PyTree, scales: EntryScales, limits: PyTree
 ) -> PyTree:
     """Such a prox passes one entry's error on to others, so probes of it widen their limits."""
 
@@ -126,6 +126,6 @@ def _excess_if_coupled(
         limits = _tree.maximum(last.limits, jax.tree.map(jnp.minimum, spread, scales.spill))
         return _Probing(last.turn + 1, image, limits, over(_tree.sub(z, image), limits))
 
-    going = lambda last: (last.turn <= _PROBES) & (_tree.largest(last.excess) > 1)
+    going = lambda last: (last.turn <= _PROX_PROBES) & (_tree.largest(last.excess) > 1)
     unknown = jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), limits)
     return lax.while_loop(going, probe, _Probing(jnp.int32(0), z, limits, unknown)).excess

@@ -12,18 +12,19 @@ from jax import Array
 
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
+from graal_jax._solve.stalls import is_at_zero
 from graal_jax._solve.tolerance import Pace, Point, Start, default_accuracy, probes, slope
-from graal_jax._solve.watch import is_at_zero
 from graal_jax._solvers.base import VI
 from graal_jax.prox._base import acting
 
-_REST = 32  # iterates at rest are at the rounding floor, which may lie this far above the accuracy
-_PROBES = 3
+# Iterates at rest are at the rounding floor, which may lie this far above the accuracy.
+_STAGNANT_WIDENING = 32
+_LIPSCHITZ_PROBES = 3
 _ROUNDING_IN_F = 4  # units in the last place
 _SHARE_OF_START = 1e-2  # what a solution at zero borrows: its tolerance is then z0's rounding
-_FALL, _FALL_AT_REST = 100, 1000  # times the accuracy, relative to the first residual
+_LEAST_FALL, _STAGNANT_FALL = 100, 1000  # times the accuracy, relative to the first residual
 _FALL_AT_FLOOR = 1e-5  # in float64, the same for a residual that is only the last places of z
-_FALLEN, _UNMOVED = 1e-3, 1e-2  # shares of the first residual, and of |z|
+_FALLEN_FOR_FLOOR, _UNMOVED = 1e-3, 1e-2  # shares of the first residual, and of |z|
 _LONGEST_STEP = 1e30  # finite in float32
 
 
@@ -47,39 +48,41 @@ class _Sensitivity(NamedTuple):
 
 
 def check(vi: VI, start: Start, point: Point, needed: Array, pace: Pace) -> Overall:
-    z, at_rest = point.z, pace.at_rest
-    accuracy = default_accuracy(z) * jnp.where(at_rest, _REST, _tree.scalar(1, z))
-    size, count = _size(start, z, at_rest), jnp.where(needed, jnp.int32(_PROBES), 0)
+    z, stagnates = point.z, pace.stagnates
+    accuracy = default_accuracy(z) * jnp.where(stagnates, _STAGNANT_WIDENING, _tree.scalar(1, z))
+    size, count = _size(start, z, stagnates), jnp.where(needed, jnp.int32(_LIPSCHITZ_PROBES), 0)
     seen = _sensitivity(vi, point, jnp.sqrt(accuracy / max(_tree.size(z), 1)) * size, count)
     # Neither the size nor the rounding of a row that only holds its entry says anything of others.
     held_at_zero = lambda x, f: jnp.where(x == 0, 0, f)
     force = _tree.norm(jax.tree.map(held_at_zero, z, acting(vi.prox, z, point.Fz)))
     step = _natural_step(vi, point, force, seen, size)
     residual = _tree.safe_norm(vi.residual(z, point.Fz, step))
-    rounding = _rounding_at_rest(z, force, seen, step, at_rest)
+    rounding = _stagnant_rounding(z, force, seen, step, stagnates)
     # Both bound the first residual at this step. The second knows of a bound that stops a huge F.
     first = jnp.minimum(step * start.slope, jnp.maximum(step, 1) * start.residual)
-    limit = _runaway_limit(start, z, first, accuracy, at_rest)
+    limit = _runaway_limit(start, z, first, accuracy, stagnates)
     if not _tree.is_single(z):  # in float32, iterates that run off could soon earn as much
         of_z = jnp.minimum(_ROUNDING_IN_F * _tree.eps(z) * size, _FALL_AT_FLOOR * first)
-        limit += rounding + jnp.where(at_rest, of_z, 0)
+        limit += rounding + jnp.where(stagnates, of_z, 0)
     allowed = jnp.minimum(accuracy * size + rounding, limit)
     passed = needed & (residual <= allowed)
-    has_fallen = (residual <= _FALLEN * first) | (jnp.abs(size - start.size) <= _UNMOVED * size)
-    most_change = _REST * force + _FALLEN * start.slope
+    has_fallen = (residual <= _FALLEN_FOR_FLOOR * first) | (
+        jnp.abs(size - start.size) <= _UNMOVED * size
+    )
+    most_change = _STAGNANT_WIDENING * force + _FALLEN_FOR_FLOOR * start.slope
     excess = _tree.ratio(residual, allowed, 1)
     return Overall(passed, excess, accuracy, size, has_fallen, most_change, seen.rows, count)
 
 
 def negligible(overall: Overall) -> Array:
     """The magnitude up to which these checks cannot tell an entry from zero."""
-    return _REST * default_accuracy(overall.slopes) * overall.size
+    return _STAGNANT_WIDENING * default_accuracy(overall.slopes) * overall.size
 
 
-def _size(start: Start, z: PyTree, at_rest: Array) -> Array:
+def _size(start: Start, z: PyTree, stagnates: Array) -> Array:
     """A solution at zero has no size of its own, so it borrows from the start."""
     length = _tree.norm(z)
-    jitters = at_rest & is_at_zero(z, length, start.size)
+    jitters = stagnates & is_at_zero(z, length, start.size)
     share = jnp.where(jitters, _tree.scalar(_SHARE_OF_START, z), _tree.scalar(_tree.eps(z), z))
     return jnp.maximum(length, share * start.size)
 
@@ -92,17 +95,19 @@ def _natural_step(vi: VI, point: Point, force: Array, seen: _Sensitivity, size: 
     return jnp.where(seen.dF > 0, _tree.ratio(seen.dz, seen.dF), flat)
 
 
-def _rounding_at_rest(
-    z: PyTree, force: Array, seen: _Sensitivity, step: Array, at_rest: Array
+def _stagnant_rounding(
+    z: PyTree, force: Array, seen: _Sensitivity, step: Array, stagnates: Array
 ) -> Array:
     """Where the prox balances a large F, the last places of F can exceed the accuracy."""
     error = _ROUNDING_IN_F * _tree.eps(z) * step * force
-    return jnp.where(at_rest & (seen.dF > 0), error, 0)
+    return jnp.where(stagnates & (seen.dF > 0), error, 0)
 
 
-def _runaway_limit(start: Start, z: PyTree, first: Array, accuracy: Array, at_rest: Array) -> Array:
+def _runaway_limit(
+    start: Start, z: PyTree, first: Array, accuracy: Array, stagnates: Array
+) -> Array:
     """Iterates that run off earn no looser test by their size, unless the residual fell too."""
-    fall = jnp.where(at_rest, _FALL_AT_REST, _tree.scalar(_FALL, z)) * default_accuracy(z)
+    fall = jnp.where(stagnates, _STAGNANT_FALL, _tree.scalar(_LEAST_FALL, z)) * default_accuracy(z)
     return jnp.maximum(fall * first, 2 * accuracy * start.size)
 
 

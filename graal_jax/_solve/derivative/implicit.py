@@ -14,16 +14,16 @@ from graal_jax._solve import tolerance
 from graal_jax._solve.default import Default
 from graal_jax._solve.derivative import masking
 from graal_jax._solve.derivative.system import System
-from graal_jax._solve.task import Task
+from graal_jax._solve.staged_problem import StagedProblem
 from graal_jax._solvers.base import VI
 from graal_jax._tracing import _sharding
 from graal_jax._tracing._staging import stage, uses
 
 Outputs = tuple[PyTree, PyTree]  # the point of the lifted problem, and aux
-Leaves = dict[int, Array]  # some of the task's, or changes in them, by their positions
+Leaves = dict[int, Array]  # some of the problem's, or changes in them, by their positions
 
 
-class End(Node):
+class Solved(Node):
     """Where the loop ended."""
 
     outputs: Outputs
@@ -35,38 +35,38 @@ class End(Node):
     in_batch: bool = static(default=True)  # whether it may be one instance of a `vmap`
 
 
-def tangent(task: Task, end: End, changes: Leaves) -> Outputs:
+def tangent(problem: StagedProblem, end: Solved, changes: Leaves) -> Outputs:
     with full_precision():
-        at = _Instance(task, end, changes, reverse_only=False)
+        at = _Instance(problem, end, changes, reverse_only=False)
         kept = masking.zero_unless(at.is_sound, changes)
         moved = at.system.tangent(kept)
         tangents = moved, jax.linearize(at.aux, at.p, at.point)[1](kept, moved)
         return masking.nan_tangents_unless(at.usable, tangents, at.p, changes)
 
 
-def gradients(task: Task, end: End, wanted: tuple[Any, Outputs]) -> Leaves:
+def gradients(problem: StagedProblem, end: Solved, wanted: tuple[Any, Outputs]) -> Leaves:
     """`wanted` has the positions of the leaves that vary, and the cotangent."""
     varied, cotangent = wanted
     with full_precision():
-        at = _Instance(task, end, varied, reverse_only=True)
+        at = _Instance(problem, end, varied, reverse_only=True)
         of_point, of_aux = masking.zero_unless(at.usable, cotangent)
-        pull = jax.vjp(lambda p, point: masking.floats(at.aux(p, point)), at.p, at.point)[1]
-        direct, through = pull(masking.floats(of_aux))
+        pullback = jax.vjp(lambda p, point: masking.floats(at.aux(p, point)), at.p, at.point)[1]
+        direct, through = pullback(masking.floats(of_aux))
         found = _tree.add(direct, at.system.gradient(_tree.add(of_point, through)))
         found = masking.zero_unless(at.is_sound, found)
         return masking.nan_gradients_unless(at.usable, found, cotangent)
 
 
-def has_forward_mode(task: Task, end: End, varied: Leaves) -> bool:
+def has_forward_mode(problem: StagedProblem, end: Solved, varied: Leaves) -> bool:
     """It has none if it would pass through a rule such as a `custom_vjp`."""
 
     def everything(point: PyTree, p: Leaves) -> PyTree:
-        vi = _problem(task, p)
-        return vi.descend(point, vi.F(point), 1.0), _aux(task, p, point)
+        vi = _problem(problem, p)
+        return vi.descend(point, vi.F(point), 1.0), _aux(problem, p, point)
 
     linear = lambda point, p: jax.linearize(everything, point, p)[1](point, p)
     try:
-        with _sharding.as_automatic((task, end)):
+        with _sharding.as_automatic((problem, end)):
             return not uses(stage(linear, end.outputs[0], varied), primitives.custom_lin_p)
     except Exception:  # there is no derivative, which is an error only if one is asked for
         return False
@@ -78,49 +78,51 @@ class _Instance:
     It `is_sound` if either is a solution. `p` has the leaves that vary.
     """
 
-    def __init__(self, task: Task, end: End, varied: Any, reverse_only: bool) -> None:
-        self.usable = self.is_sound = _is_usable(task, end)
-        parts = Partition(task, is_traced)
+    def __init__(
+        self, problem: StagedProblem, end: Solved, varied: Any, reverse_only: bool
+    ) -> None:
+        self.usable = self.is_sound = _is_usable(problem, end)
+        parts = Partition(problem, is_traced)
         # A failed solve's NaN derivative must stay out of a second one.
         point = _tree.where(self.usable, end.outputs[0], lax.stop_gradient(end.outputs[0]))
         own = parts.data, point, end.step
         if end.in_batch:
             self.is_sound, own = masking.own_or_stand_in(self.usable, own)
         data, self.point, step = own
-        self.task = task = parts.fill(data)
-        leaves = jax.tree.leaves(task)
+        self.problem = problem = parts.fill(data)
+        leaves = jax.tree.leaves(problem)
         self.p = {i: leaves[i] for i in varied}
         self.system = System(
-            lambda p: _problem(task, p), self.p, self.point, step, reverse_only, end.is_dense
+            lambda p: _problem(problem, p), self.p, self.point, step, reverse_only, end.is_dense
         )
 
     def aux(self, p: Leaves, point: PyTree) -> PyTree:
-        return _aux(self.task, p, point)
+        return _aux(self.problem, p, point)
 
 
-def _is_usable(task: Task, end: End) -> Array:
-    """A solve on a fixed budget has had all its steps, so it is tested as a point at rest."""
+def _is_usable(problem: StagedProblem, end: Solved) -> Array:
+    """A solve on a fixed budget has had all its steps, so it is tested as a stagnant point."""
     if end.budget is None:
         return end.usable
-    parts = Partition(task, is_traced)
-    task, end = parts.fill(lax.stop_gradient(parts.data)), lax.stop_gradient(end)
-    vi, z = _problem(task, {}), end.outputs[0]
+    parts = Partition(problem, is_traced)
+    problem, end = parts.fill(lax.stop_gradient(parts.data)), lax.stop_gradient(end)
+    vi, z = _problem(problem, {}), end.outputs[0]
     point, still = tolerance.Point(z, vi.F(z), end.step), _tree.zeros_like(_tree.magnitudes(z))
     needed = end.budget & ~end.usable & (end.step > 0)
-    pace = tolerance.Pace(at_rest=needed, has_levelled=needed, drift=still)
+    pace = tolerance.Pace(stagnates=needed, has_levelled=needed, drift=still)
     return end.usable | Default(vi, end.start).confirm(point, needed, pace).passed
 
 
-def _with_leaves(task: Task, p: Leaves) -> Task:
-    leaves, structure = jax.tree.flatten(task)
+def _with_leaves(problem: StagedProblem, p: Leaves) -> StagedProblem:
+    leaves, structure = jax.tree.flatten(problem)
     return jax.tree.unflatten(structure, [p.get(i, x) for i, x in enumerate(leaves)]).opened()
 
 
-def _problem(task: Task, p: Leaves) -> VI:
-    task = _with_leaves(task, p)
-    return task.solver._in_euclidean(task.lifted())
+def _problem(problem: StagedProblem, p: Leaves) -> VI:
+    problem = _with_leaves(problem, p)
+    return problem.solver._in_euclidean(problem.lifted())
 
 
-def _aux(task: Task, p: Leaves, point: PyTree) -> PyTree:
-    task = _with_leaves(task, p)
-    return None if task.aux is None else task.aux(task.primal(point), *task.args)
+def _aux(problem: StagedProblem, p: Leaves, point: PyTree) -> PyTree:
+    problem = _with_leaves(problem, p)
+    return None if problem.aux is None else problem.aux(problem.primal(point), *problem.args)

@@ -19,13 +19,13 @@ from graal_jax._sparsity.layout import Sparse, lu, lu_solve
 from graal_jax._tracing._instancewise import in_chunks
 
 DIRECT_LIMIT = 256
-_EVEN = 1.5  # the factor by which the largest entry of a row or column may differ from 1
+_EVEN_ROWS = 1.5  # the factor by which the largest entry of a row or column may differ from 1
 _WORST_ERROR = 0.05  # of an answer by elimination, by an estimate that errs far on the high side
 _ERROR_SAMPLES, _ERROR_MARGIN = 5, 4
 # Singular values, in units in the last place of the largest: what rounding leaves of a zero, and
 # the least that gives an answer to about 1%.
 _ZERO, _RESOLVED = 3, 64
-_ROUNDING = 16  # units in the last place that a residual may keep
+_RESIDUAL_ULPS = 16  # units in the last place that a residual may keep
 _INCONSISTENCY = 8  # times the solve's accuracy, to which alone a singular system is consistent
 _MOST_CYCLES = 500
 _CORRECTIONS, _CORRECTIONS_IF_GIVEN = 2, 12  # solves with sparse factors, which may miss entries
@@ -77,7 +77,7 @@ def _or_nan(condition: Array, x: Array) -> Array:
 def _is_explained(residual: Array, b: Array, x: Array, norm: Array) -> Array:
     """Whether known errors account for the residual, and not a direction that was left out."""
     size = _tree.safe_norm(b)
-    allowed = _ROUNDING * _tree.eps(b) * (size + norm * _tree.safe_norm(x))
+    allowed = _RESIDUAL_ULPS * _tree.eps(b) * (size + norm * _tree.safe_norm(x))
     return _tree.safe_norm(residual) <= allowed + _INCONSISTENCY * default_accuracy(b) * size
 
 
@@ -89,7 +89,7 @@ def _resolve(values: Array, norm: Array, zero: float) -> tuple[Array, Array]:
 
 
 def _direct(matrix: Array, b: Array, minor: Array, noise: Any, transposed: bool) -> Array:
-    rows, columns = ruiz(matrix, _EVEN)
+    rows, columns = ruiz(matrix, _EVEN_ROWS)
     matrix, b = rows[:, None] * matrix * columns[None], rows * b
     x, trusted = _eliminate(matrix, b, noise)
     singular = ~trusted & jnp.all(jnp.isfinite(matrix)) & jnp.any(b != 0)
@@ -143,7 +143,7 @@ def _sparse(
     if A.forward is None or (A.backward is None and len(layout.long_rows)):
         return _iterative(A, b, noise, transposed)
     matrix = layout.entries(A.forward, A.backward, b.dtype)
-    rows, columns = ruiz(matrix, _EVEN, layout=layout)
+    rows, columns = ruiz(matrix, _EVEN_ROWS, layout=layout)
     matrix = layout.of_rows(rows) * matrix * layout.of_columns(columns)
     left, right = (columns, rows) if transposed else (rows, columns)
     corrections = _CORRECTIONS_IF_GIVEN if layout.is_given else _CORRECTIONS
@@ -168,7 +168,7 @@ def _sparse(
     return _tree.when(failed, again, jnp.where(failed, b, _or_nan(trusted, right * x)))
 
 
-class _Progress(NamedTuple):
+class _Restarting(NamedTuple):
     x: Array
     miss: Array
     is_clear: Array  # whether the last cycle met no direction between zero and resolved
@@ -190,14 +190,14 @@ def _iterative(A: Operator, b: Array, noise: Any, transposed: bool) -> Array:
     target = rows * b * _tree.ratio(1, size)
     goal = 1e-6 if _tree.is_single(b) else 1e-12
 
-    def cycles(method: Callable[..., Any], gain: float, first: _Progress) -> _Progress:
-        def cycle(old: _Progress) -> _Progress:
+    def cycles(method: Callable[..., Any], gain: float, first: _Restarting) -> _Restarting:
+        def cycle(old: _Restarting) -> _Restarting:
             d, is_clear = method((target - matvec(old.x)) / old.miss, goal / old.miss)
             x = old.x + old.miss * d
             miss = _tree.safe_norm(target - matvec(x))
             count = jnp.where(miss < gain * old.miss, old.cycles + 1, _MOST_CYCLES)
             x, miss = _tree.where(miss < old.miss, (x, miss), (old.x, old.miss))
-            return _Progress(x, miss, is_clear, count)
+            return _Restarting(x, miss, is_clear, count)
 
         return lax.while_loop(lambda p: (p.miss > goal) & (p.cycles < _MOST_CYCLES), cycle, first)
 
@@ -209,7 +209,7 @@ def _iterative(A: Operator, b: Array, noise: Any, transposed: bool) -> Array:
         return jnp.where(resolved, d, 0), jnp.array(True)
 
     explained = lambda p: _is_explained(p.miss, target, p.x, _tree.scalar(1, b))
-    first = _Progress(jnp.zeros_like(b), _tree.safe_norm(target), jnp.array(True), jnp.int32(0))
+    first = _Restarting(jnp.zeros_like(b), _tree.safe_norm(target), jnp.array(True), jnp.int32(0))
     end = cycles(functools.partial(_gmres_cycle, matvec, noise), 0.9, first)
     is_clear = end.is_clear | (end.miss <= goal)
     if back is not None:

@@ -18,7 +18,7 @@ from graal_jax._solvers.operators import Operator, dense, equilibrate
 from graal_jax.prox._base import cones, has_cones, is_separable, polyhedron
 
 _LONGEST_PUSH = 100  # times the largest entry of z, whose digits decide what is active
-_IDLE = 100  # times the terms of the rows in use
+_BIG_M_IN_TERMS = 100  # times the terms of the rows in use
 _EVEN = 2  # the factor by which the largest entry of a row or column may differ from 1
 
 
@@ -82,7 +82,7 @@ def _dense(dF: Operator, x: Array) -> Array:
 def _ordinary(jacobian: Array, Fx: Array, x: Array) -> Array:
     """1, but less for a zero under an F that dwarfs all others, as a forbidden strategy is."""
     terms = jnp.abs(jacobian) @ jnp.abs(x) + jnp.abs(Fx)
-    level = _IDLE * _tree.largest(jnp.where(x == 0, 0, terms))
+    level = _BIG_M_IN_TERMS * _tree.largest(jnp.where(x == 0, 0, terms))
     return jnp.where((x == 0) & (level > 0), jnp.minimum(level / jnp.abs(Fx), 1), 1)
 
 

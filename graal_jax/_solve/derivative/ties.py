@@ -22,11 +22,11 @@ from graal_jax.prox._cones import Cones, Height
 
 # For float32 and float64:
 _TIED = (2e-4, 1e-6)  # a slack and a force up to this share of their rows' terms are a tie
-_NOISE = (1e-5, 1e-9)  # and so are those up to this share of the whole
+_TIED_IN_WHOLE = (1e-5, 1e-9)  # and so are those up to this share of the whole
 _SHIFT = (1e-4, 1e-8)  # a slope below this, in even units, leaves the solution free to move
-_MOST_TURNS, _CENTRED = 40, 0.2
+_MOST_CENTRINGS, _CENTRED_DECREMENT = 40, 0.2
 _OUTWEIGHS = 16  # times the noise
-_ROUNDING = 64  # units in the last place
+_TIE_ULPS = 64  # units in the last place
 
 
 def _for(x: Array, values: tuple[float, float]) -> float:
@@ -62,7 +62,7 @@ def by_matrix(form: BoxForm, at: Sample, jacobian: Array, units: Array, t: Array
     rows, columns = _for_variables(form, units)
     matrix = rows[:, None] * matrix * columns[None]
     size, force = jnp.abs(at.w / columns), jnp.abs(rows * at.G)
-    terms, noise = jnp.abs(matrix) @ size, _for(t, _NOISE) * _tree.largest(size)
+    terms, noise = jnp.abs(matrix) @ size, _for(t, _TIED_IN_WHOLE) * _tree.largest(size)
     reach = terms @ jnp.abs(matrix)
     is_on = bounds.slack / columns <= _for(t, _TIED) * reach + noise
     is_slight = force <= _for(t, _TIED) * terms + noise
@@ -70,8 +70,8 @@ def by_matrix(form: BoxForm, at: Sample, jacobian: Array, units: Array, t: Array
     is_tied = is_on & ~is_held
     sides = _sides_inside(matrix, is_held, jnp.where(is_tied, bounds.inward, 0))
     # Near a kink but clearly off it, the prox knows best.
-    is_exact = is_tied & (bounds.slack / columns <= _for(t, _NOISE) * reach)
-    is_exact &= force <= _for(t, _NOISE) * terms
+    is_exact = is_tied & (bounds.slack / columns <= _for(t, _TIED_IN_WHOLE) * reach)
+    is_exact &= force <= _for(t, _TIED_IN_WHOLE) * terms
     sides = jnp.where(is_exact & (sides == 0), _active(form), sides)
     return _ties(form, at, bounds, t, is_tied, is_held, sides)
 
@@ -81,7 +81,7 @@ def by_rule(form: BoxForm, at: Sample, t: Array) -> Ties:
 
     That is right if the solution is unique, whatever its multipliers are.
     """
-    bounds, noise = _Bounds.at(form, at.w), _for(t, _NOISE) * _tree.largest(at.w)
+    bounds, noise = _Bounds.at(form, at.w), _for(t, _TIED_IN_WHOLE) * _tree.largest(at.w)
     is_tied = jnp.maximum(bounds.slack, t[form.owner] * jnp.abs(at.G)) <= noise
     is_tied &= ~bounds.is_fixed
     return _ties(
@@ -98,7 +98,7 @@ def off_the_edges(found: Cones, x: Array, push: Array) -> Array:
     in_cone = (found.labels >= 0) & (jnp.asarray(found.heights)[labels] != int(Height.NORM))
     tail = jnp.where(in_cone & ~found.is_head, x - found.offset, 0)
     peak = lambda v: jax.ops.segment_max(jnp.where(in_cone, jnp.abs(v), 0), labels, count)[labels]
-    share = _for(x, _NOISE)
+    share = _for(x, _TIED_IN_WHOLE)
     return jnp.where(peak(push) <= share * peak(tail), -_OUTWEIGHS * share * tail, 0)
 
 
@@ -135,7 +135,7 @@ def _sides_inside(matrix: Array, is_held: Array, inward: Array) -> Array:
         u = Dense().solve(system, 2 * force)
         change = jnp.where(inward == 0, 0, u * force - 1)
         length = _tree.largest(change)
-        going = (length > _CENTRED) & (count < _MOST_TURNS)
+        going = (length > _CENTRED_DECREMENT) & (count < _MOST_CENTRINGS)
         return count + 1, going, logs + change / jnp.maximum(length, 1)
 
     first = (jnp.int32(0), jnp.any(inward != 0), jnp.zeros_like(inward))
@@ -157,7 +157,7 @@ def _ties(
     sides, slack, force = sides[:k].astype(t.dtype), bounds.slack[:k], jnp.abs(at.G[:k])
     terms = jnp.abs(at.w[:k]) / steps + jnp.abs(at.Fz[form.owner])
     noise = jnp.where(sides == 0, 0, 4 * (slack / steps + force))
-    noise += jnp.where(is_tied[:k] | (slack > 0), _ROUNDING * _tree.eps(t) * terms, 0)
+    noise += jnp.where(is_tied[:k] | (slack > 0), _TIE_ULPS * _tree.eps(t) * terms, 0)
     if form.m:  # a row passes one variable's nudge on to the others
         noise = jnp.where(form.is_slack.any() | form.shape.is_share, _tree.largest(noise), noise)
     move = sides * bounds.inward[:k] * (steps * noise + float(jnp.finfo(t.dtype).tiny) ** 0.5)

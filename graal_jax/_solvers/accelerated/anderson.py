@@ -13,7 +13,8 @@ from jax import Array
 
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
-from graal_jax._solvers.accelerated.space import Query, Sample, Space
+from graal_jax._pytrees._stored import stored_as
+from graal_jax._solvers.accelerated.space import Evaluation, Query, Space
 
 
 class Basis(NamedTuple):
@@ -28,7 +29,8 @@ class Pair(NamedTuple):
     row: Basis
 
 
-class Run(NamedTuple):
+@stored_as(__name__, "Run")
+class AndersonRun(NamedTuple):
     w: PyTree  # the last query
     residual: PyTree  # its scaled residual
     pairs: Array  # since the basis started afresh
@@ -48,8 +50,8 @@ def store(basis: Basis, pair: Pair) -> Basis:
     return jax.tree.map(lambda rows, x: rows.at[pair.slot].set(x, mode="drop"), basis, pair.row)
 
 
-def begin(space: Space, best: Sample, t: Array) -> tuple[Run, Query]:
-    run = Run(space.preimage(best, t).w, space.up(best.residual), jnp.int32(0))
+def begin(space: Space, best: Evaluation, t: Array) -> tuple[AndersonRun, Query]:
+    run = AndersonRun(space.preimage(best, t).w, space.up(best.residual), jnp.int32(0))
     return run, space.forward(best.z, best.Fz, t)
 
 
@@ -63,8 +65,14 @@ def _without(x: PyTree, weights: Array, rows: PyTree) -> PyTree:
 
 
 def extrapolate(
-    space: Space, basis: Basis, run: Run, query: Query, sample: Sample, best: Sample, skew: Array
-) -> tuple[Pair, Run, Query]:
+    space: Space,
+    basis: Basis,
+    run: AndersonRun,
+    query: Query,
+    sample: Evaluation,
+    best: Evaluation,
+    skew: Array,
+) -> tuple[Pair, AndersonRun, Query]:
     """Take in the sample at `query`, and propose the next."""
     memory = len(jax.tree.leaves(basis)[0])
     count = jnp.where(~skew & (run.pairs >= memory), 0, run.pairs)
@@ -92,7 +100,7 @@ def extrapolate(
     # For a skew F the residual stands still every other step, and would repeat its direction.
     rest = _tree.add_scaled(rest, jnp.where(skew, 1.5 * _tree.norm(rest), 0), fresh)
     onward = Query(_tree.add_scaled(w, -query.t, space.up(rest)), query.t)
-    kept = Run(query.w, residual, jnp.where(usable, count + 1, 0))
+    kept = AndersonRun(query.w, residual, jnp.where(usable, count + 1, 0))
     # Writing last, through a dependence on what was read, lets XLA update the basis in place.
     slot = jnp.where(_tree.all_finite(onward.w), slot, 0)
     run, query = _tree.where(sound, (kept, onward), begin(space, best, query.t))

@@ -12,22 +12,26 @@ from jax import Array
 
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
-from graal_jax._solvers.accelerated.space import Query, Sample, Space
+from graal_jax._pytrees._stored import stored_as
+from graal_jax._solvers.accelerated.space import Evaluation, Query, Space
 
 
-class Run(NamedTuple):
+@stored_as(__name__, "Run")
+class MomentumRun(NamedTuple):
     z: PyTree
     Fz: PyTree
     target: PyTree  # the last forward step, before extrapolation
     age: Array  # steps since the momentum restarted
 
 
-def begin(space: Space, best: Sample, t: Array) -> tuple[Run, Query]:
+def begin(space: Space, best: Evaluation, t: Array) -> tuple[MomentumRun, Query]:
     query = space.forward(best.z, best.Fz, t)
-    return Run(best.z, best.Fz, query.w, jnp.ones_like(t)), query
+    return MomentumRun(best.z, best.Fz, query.w, jnp.ones_like(t)), query
 
 
-def extrapolate(space: Space, run: Run, query: Query, sample: Sample) -> tuple[Run, Query]:
+def extrapolate(
+    space: Space, run: MomentumRun, query: Query, sample: Evaluation
+) -> tuple[MomentumRun, Query]:
     """Take in the sample at `query`, and propose the next."""
     dF = _tree.sub(sample.Fz, run.Fz)
     size = space.dual_norm(dF)
@@ -39,4 +43,4 @@ def extrapolate(space: Space, run: Run, query: Query, sample: Sample) -> tuple[R
     heading = _tree.sub(target, run.target)
     age = jnp.where(_tree.inner(sample.residual, heading) > 0, 0, run.age + 1)
     w = _tree.add_scaled(target, age / (age + 3), heading)
-    return Run(sample.z, sample.Fz, target, age), Query(w, t)
+    return MomentumRun(sample.z, sample.Fz, target, age), Query(w, t)

@@ -12,11 +12,11 @@ from jax import Array
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._joined import apart, joined_like
 from graal_jax._pytrees._node import PyTree
-from graal_jax._solvers.accelerated.space import Query, Sample, Space
+from graal_jax._solvers.accelerated.space import Evaluation, Query, Space
 from graal_jax._solvers.restarting import Rule
 from graal_jax.prox._base import ProxFn, pool
 
-_RULE = Rule(sufficient=0.2, necessary=0.8, longest=1 / 8)
+_AVERAGE_RULE = Rule(sufficient=0.2, necessary=0.8, longest=1 / 8)
 
 
 class Epoch(NamedTuple):
@@ -37,7 +37,7 @@ def begin(z: PyTree, merit: Array) -> Epoch:
     return Epoch(z, z, _tree.zeros_like(z), zero, jnp.int32(0), merit, never, merit)
 
 
-def include(epoch: Epoch, sample: Sample, step: Array) -> Epoch:
+def include(epoch: Epoch, sample: Evaluation, step: Array) -> Epoch:
     share = step / (epoch.weight + step)
     new = epoch._replace(
         z=_tree.towards(epoch.z, share, sample.z),
@@ -58,7 +58,9 @@ def mean(space: Space, epoch: Epoch, t: Array) -> Query:
 
 
 def restart_due(epoch: Epoch, merit: Array, total_steps: Array) -> Array:
-    return _RULE.is_due(merit, epoch.reference, epoch.previous, epoch.steps, total_steps + 1)
+    return _AVERAGE_RULE.is_due(
+        merit, epoch.reference, epoch.previous, epoch.steps, total_steps + 1
+    )
 
 
 def balance(space: Space, epoch: Epoch, z: PyTree, prox: ProxFn | None) -> PyTree:

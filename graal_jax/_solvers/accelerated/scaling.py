@@ -13,8 +13,8 @@ from jax import Array
 
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
-from graal_jax._solvers.accelerated.space import Query, Sample, Space
-from graal_jax._solvers.equilibration import PROBES, mean, real_share
+from graal_jax._solvers.accelerated.space import Evaluation, Query, Space
+from graal_jax._solvers.equilibration import NORM_PROBES, mean, real_share
 from graal_jax.prox._base import ProxFn, pool
 
 
@@ -28,7 +28,7 @@ class Survey(NamedTuple):
     sums: Array  # of the inner products that `kind` reads
 
 
-def begin(space: Space, centre: Sample, t: Array) -> Survey:
+def begin(space: Space, centre: Evaluation, t: Array) -> Survey:
     z = centre.z
     length = jnp.where(space.norm(z) > 0, space.norm(z), t * centre.merit)
     reach = (1e-3 if _tree.is_single(z) else 1e-6) * length / max(_tree.size(z), 1) ** 0.5
@@ -37,14 +37,16 @@ def begin(space: Space, centre: Sample, t: Array) -> Survey:
     return Survey(reach, squares, squares, (zero, zero), jnp.zeros(4, reach.dtype))
 
 
-def probe(space: Space, survey: Survey, centre: Sample, t: Array, seed: Array) -> Query:
+def probe(space: Space, survey: Survey, centre: Evaluation, t: Array, seed: Array) -> Query:
     noise = jax.tree.map(lambda u, x: u.astype(x.dtype), _tree.noise(centre.z, seed), centre.z)
     return Query(
         _tree.add_scaled(space.preimage(centre, t).w, 3**0.5 * survey.reach, space.up(noise)), t
     )
 
 
-def observe(space: Space, survey: Survey, centre: Sample, t: Array, sample: Sample) -> Survey:
+def observe(
+    space: Space, survey: Survey, centre: Evaluation, t: Array, sample: Evaluation
+) -> Survey:
     unit = _tree.ratio(1, survey.reach)
     u = _tree.scale(unit, space.down(_tree.sub(sample.z, centre.z)))
     f = _tree.scale(unit, _tree.scale(t, space.up(_tree.sub(sample.Fz, centre.Fz))))
@@ -67,9 +69,13 @@ def kind(survey: Survey) -> tuple[Array, Array]:
 def correction(survey: Survey, prox: ProxFn | None) -> tuple[PyTree, Array, Array]:
     """The logarithm of a factor for each entry's step, its typical size, and a factor for t."""
     free = jax.tree.map(
-        lambda u, f: ((u > 1e-3 * PROBES) & (f > 0)).astype(u.dtype), survey.moves, survey.changes
+        lambda u, f: ((u > 1e-3 * NORM_PROBES) & (f > 0)).astype(u.dtype),
+        survey.moves,
+        survey.changes,
     )
-    logs = jax.tree.map(lambda f: -0.5 * jnp.log(jnp.where(f > 0, f / PROBES, 1)), survey.changes)
+    logs = jax.tree.map(
+        lambda f: -0.5 * jnp.log(jnp.where(f > 0, f / NORM_PROBES, 1)), survey.changes
+    )
     level = mean(logs, free)
 
     def relative(log: Array, free: Array, f: Array) -> Array:
@@ -79,5 +85,5 @@ def correction(survey: Survey, prox: ProxFn | None) -> tuple[PyTree, Array, Arra
 
     logs = pool(prox, jax.tree.map(relative, logs, free, survey.changes))
     spread = mean(jax.tree.map(jnp.square, logs), free)
-    trust = real_share(spread, 1 / PROBES)
+    trust = real_share(spread, 1 / NORM_PROBES)
     return _tree.scale(trust, logs), trust * jnp.sqrt(spread), jnp.exp(level)

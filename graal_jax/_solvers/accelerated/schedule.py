@@ -20,11 +20,11 @@ from graal_jax._pytrees import _tree
 from graal_jax._pytrees._joined import apart
 from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.accelerated import anderson, momentum, restarts, scaling
-from graal_jax._solvers.accelerated.space import Sample, Space
+from graal_jax._solvers.accelerated.space import Evaluation, Space
 from graal_jax._solvers.accelerated.state import (
-    AGRAAL_STEP,
     ANDERSON,
     AVERAGE,
+    BASE_STEP,
     MOMENTUM,
     PROBE,
     AcceleratedState,
@@ -32,11 +32,11 @@ from graal_jax._solvers.accelerated.state import (
 from graal_jax.prox._base import ProxFn
 
 CREDIT = 64
-FIRST_STRETCH = 10
+FIRST_RUN = 10
 State = AcceleratedState
 
 
-def _disturb(state: State, to: Sample, logs: PyTree = None, step: Array | None = None) -> State:
+def _disturb(state: State, to: Evaluation, logs: PyTree = None, step: Array | None = None) -> State:
     """Restart the base run at `to`, with each entry's step multiplied by `exp(logs)`."""
     base = state.base._replace(z=to.z, z_bar=to.z, Fz=to.Fz, theta=jnp.ones_like(to.merit))
     if logs is not None:
@@ -56,28 +56,26 @@ def _disturb(state: State, to: Sample, logs: PyTree = None, step: Array | None =
 
 def _new_stretch(state: State, length: Array | int) -> State:
     length = jnp.int32(length)
-    return state._replace(
-        phase=jnp.int32(AGRAAL_STEP), stretch=length, left=length, idle=0 * length
-    )
+    return state._replace(phase=jnp.int32(BASE_STEP), stretch=length, left=length, idle=0 * length)
 
 
 def _after_stretch(state: State) -> State:
     trial = jnp.where(state.num_evals >= state.next_survey, jnp.int32(PROBE), ANDERSON)
-    return state._replace(phase=jnp.where(state.left > 0, AGRAAL_STEP, trial))
+    return state._replace(phase=jnp.where(state.left > 0, BASE_STEP, trial))
 
 
-def _after_step(state: State, sample: Sample) -> State:
+def _after_step(state: State, sample: Evaluation) -> State:
     due = restarts.look_due(state.epoch)
     return state._replace(phase=jnp.where(due, AVERAGE, _after_stretch(state).phase))
 
 
-def _after_average(state: State, sample: Sample, prox: ProxFn | None) -> State:
+def _after_average(state: State, sample: Evaluation, prox: ProxFn | None) -> State:
     epoch, base = state.epoch, state.base
     merit = jnp.minimum(sample.merit, epoch.latest)
 
     def restart() -> State:
         to = _tree.where(
-            sample.merit < epoch.latest, sample, Sample(base.z, base.Fz, sample.residual, merit)
+            sample.merit < epoch.latest, sample, Evaluation(base.z, base.Fz, sample.residual, merit)
         )
         if len(jax.tree.leaves(apart(base.z))) == 1:
             return _disturb(state, to)
@@ -99,7 +97,7 @@ def _after_survey(state: State, prox: ProxFn | None) -> State:
     step = state.query.t * jnp.clip(0.3 * factor, 1, jnp.exp(_tree.largest(logs)))
     rescaled = lambda: _new_stretch(
         _disturb(state, state.best._replace(merit=jnp.full_like(size, jnp.inf)), logs, step),
-        FIRST_STRETCH,
+        FIRST_RUN,
     )
     return lax.cond(size > 0.1, rescaled, lambda: state._replace(phase=jnp.int32(ANDERSON)))
 
@@ -123,7 +121,7 @@ def _after_extrapolation(state: State) -> State:
     return lax.cond(won, accepted, rejected)
 
 
-def advance(state: State, sample: Sample, prox: ProxFn | None) -> State:
+def advance(state: State, sample: Evaluation, prox: ProxFn | None) -> State:
     """End the current phase, whose last evaluation was `sample`, and set up the next."""
     size = _tree.norm(state.residual)
     halved = size < 0.5 * state.record
@@ -138,7 +136,7 @@ def advance(state: State, sample: Sample, prox: ProxFn | None) -> State:
     )
     new = lax.switch(state.phase, endings)
     new = _tree.where(new.credit > 0, new, _new_stretch(new, 100))
-    return _begin(new, (new.phase == AGRAAL_STEP) & (new.left == new.stretch))
+    return _begin(new, (new.phase == BASE_STEP) & (new.left == new.stretch))
 
 
 def _begin(state: State, new_stretch: Array) -> State:
@@ -156,7 +154,7 @@ def _begin(state: State, new_stretch: Array) -> State:
     def probe() -> State:
         survey = scaling.begin(space, best, state.mean_step)
         query = scaling.probe(space, survey, best, state.mean_step, state.num_evals)
-        return state._replace(survey=survey, query=query, left=jnp.int32(scaling.PROBES))
+        return state._replace(survey=survey, query=query, left=jnp.int32(scaling.NORM_PROBES))
 
     def extrapolate() -> State:
         run, query = anderson.begin(

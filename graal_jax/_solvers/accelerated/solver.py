@@ -12,11 +12,11 @@ from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree, static
 from graal_jax._pytrees._tree import when
 from graal_jax._solvers.accelerated import anderson, momentum, restarts, scaling, schedule
-from graal_jax._solvers.accelerated.space import Sample, Space
+from graal_jax._solvers.accelerated.space import Evaluation, Space
 from graal_jax._solvers.accelerated.state import (
-    AGRAAL_STEP,
     ANDERSON,
     AVERAGE,
+    BASE_STEP,
     MOMENTUM,
     PROBE,
     AcceleratedState,
@@ -25,7 +25,7 @@ from graal_jax._solvers.agraal import AGRAAL, Iteration
 from graal_jax._solvers.base import VI, Solver
 
 _BASE = AGRAAL()
-_PATIENCE = 25
+_TRIAL_PATIENCE = 25
 State = AcceleratedState
 
 
@@ -76,7 +76,7 @@ class Accelerated(Solver):
         z, step = base.z, base.step_size
         space = Space(jax.tree.map(lambda x: jnp.ones_like(jnp.abs(x)), z))
         never, zero = jnp.full_like(step, jnp.inf), jnp.int32(0)
-        start = Sample(z, base.Fz, base.Fz, never)
+        start = Evaluation(z, base.Fz, base.Fz, never)
         run, query = anderson.begin(space, start, step)
         return State(
             **start._asdict(),
@@ -84,15 +84,15 @@ class Accelerated(Solver):
             num_evals=base.num_evals,
             num_rejected=zero,
             query=query,
-            phase=jnp.int32(AGRAAL_STEP),
-            left=jnp.int32(schedule.FIRST_STRETCH),
+            phase=jnp.int32(BASE_STEP),
+            left=jnp.int32(schedule.FIRST_RUN),
             base=base,
             mean_step=step,
             root=space.root,
             typical=jnp.ones_like(step),
             symmetric=jnp.array(False),
             skew=jnp.array(False),
-            stretch=jnp.int32(schedule.FIRST_STRETCH),
+            stretch=jnp.int32(schedule.FIRST_RUN),
             next_survey=zero,
             momentum_length=jnp.int32(100),
             reference=never,
@@ -117,25 +117,25 @@ class Accelerated(Solver):
         return state.z, state.base.z
 
 
-def _in_turn(state: State, sample: Sample) -> tuple[State, Array]:
+def _in_turn(state: State, sample: Evaluation) -> tuple[State, Array]:
     """Offer the sample to each piece. On a CPU that is cheaper than a switch, which copies."""
     outcome = (state, state.phase == AVERAGE)
 
-    def extrapolate(state: State, sample: Sample) -> tuple[State, Array]:
+    def extrapolate(state: State, sample: Evaluation) -> tuple[State, Array]:
         state, done, pair = _extrapolate(state, sample)
         return state._replace(basis=anderson.store(state.basis, pair)), done
 
-    pieces = {AGRAAL_STEP: _agraal_step, PROBE: _probe, ANDERSON: extrapolate, MOMENTUM: _roll}
+    pieces = {BASE_STEP: _agraal_step, PROBE: _probe, ANDERSON: extrapolate, MOMENTUM: _roll}
     for phase, piece in pieces.items():
         take = lambda outcome, piece=piece: piece(outcome[0], sample)
         outcome = when(state.phase == phase, take, outcome)
     return outcome
 
 
-def _by_switch(state: State, sample: Sample) -> tuple[State, Array]:
+def _by_switch(state: State, sample: Evaluation) -> tuple[State, Array]:
     """Hand the sample to its piece by one decision. The basis is written outside, so in place."""
     pieces: dict[int, Any] = {
-        AGRAAL_STEP: _agraal_step,
+        BASE_STEP: _agraal_step,
         AVERAGE: lambda state, sample: (state, jnp.array(True)),
         PROBE: _probe,
         ANDERSON: _extrapolate,
@@ -155,7 +155,7 @@ def _by_switch(state: State, sample: Sample) -> tuple[State, Array]:
 
 
 @jax.jit
-def _agraal_step(state: State, sample: Sample) -> tuple[State, Array]:
+def _agraal_step(state: State, sample: Evaluation) -> tuple[State, Array]:
     space = Space(state.root)
     base = Iteration(_BASE, space).accept(state.base, sample.z, sample.Fz)
     epoch = restarts.include(state.epoch, sample, state.query.t)
@@ -178,7 +178,7 @@ def _agraal_step(state: State, sample: Sample) -> tuple[State, Array]:
 
 
 @jax.jit
-def _probe(state: State, sample: Sample) -> tuple[State, Array]:
+def _probe(state: State, sample: Evaluation) -> tuple[State, Array]:
     space = Space(state.root)
     survey = scaling.observe(space, state.survey, state.best, state.query.t, sample)
     query = scaling.probe(space, survey, state.best, state.query.t, state.num_evals)
@@ -186,7 +186,7 @@ def _probe(state: State, sample: Sample) -> tuple[State, Array]:
 
 
 @jax.jit
-def _extrapolate(state: State, sample: Sample) -> tuple[State, Array, anderson.Pair]:
+def _extrapolate(state: State, sample: Evaluation) -> tuple[State, Array, anderson.Pair]:
     space = Space(state.root)
     pair, run, query = anderson.extrapolate(
         space, state.basis, state.anderson, state.query, sample, state.best, state.skew
@@ -203,11 +203,11 @@ def _extrapolate(state: State, sample: Sample) -> tuple[State, Array, anderson.P
     # A skew run earns 100 more steps for each halving, since its basis cannot be had again cheaply.
     earned = jnp.where(state.skew, 100 * jnp.log2(_tree.ratio(state.reference, state.merit, 1)), 0)
     spent = state.left.astype(earned.dtype) + earned <= 0
-    return state, spent | (state.idle >= _PATIENCE) | _lost(state, sample), pair
+    return state, spent | (state.idle >= _TRIAL_PATIENCE) | _lost(state, sample), pair
 
 
 @jax.jit
-def _roll(state: State, sample: Sample) -> tuple[State, Array]:
+def _roll(state: State, sample: Evaluation) -> tuple[State, Array]:
     space = Space(state.root)
     new = momentum.extrapolate(space, state.momentum, state.query, sample)
     run, query = _tree.where(jnp.isfinite(sample.merit), new, (state.momentum, state.query))
@@ -216,5 +216,5 @@ def _roll(state: State, sample: Sample) -> tuple[State, Array]:
     return state, (state.left <= 0) | (query.t < 0.02 * state.mean_step) | _lost(state, sample)
 
 
-def _lost(state: State, sample: Sample) -> Array:
+def _lost(state: State, sample: Evaluation) -> Array:
     return ~jnp.isfinite(sample.merit) | ~_tree.all_finite(state.query.w)

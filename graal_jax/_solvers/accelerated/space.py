@@ -23,7 +23,7 @@ class Query(NamedTuple):
     t: Array
 
 
-class Sample(NamedTuple):
+class Evaluation(NamedTuple):
     z: PyTree
     Fz: PyTree
     residual: PyTree  # an element of F(z) + dg(z)
@@ -57,15 +57,15 @@ class Space(Euclidean):
     def forward(self, z: PyTree, direction: PyTree, t: Array) -> Query:
         return Query(_tree.sub(z, self.push(direction, t)), t)
 
-    def preimage(self, sample: Sample, t: Array) -> Query:
+    def preimage(self, sample: Evaluation, t: Array) -> Query:
         """The query with step `t` that lands on `sample`."""
         return self.forward(sample.z, _tree.sub(sample.Fz, sample.residual), t)
 
-    def evaluate(self, vi: VI, query: Query) -> Sample:
+    def evaluate(self, vi: VI, query: Query) -> Evaluation:
         z = query.w if vi.prox is None else scaled(vi.prox, query.w, query.t, self.scale)
         residual = Fz = vi.F(z)
         if vi.prox is not None:
             pushed = self.down(self.down(_tree.sub(query.w, z)))
             residual = _tree.add_unless_lost(Fz, _tree.scale(1 / query.t, pushed))
         merit = self.dual_norm(residual)
-        return Sample(z, Fz, residual, _tree.inf_where(jnp.isnan(merit), merit))
+        return Evaluation(z, Fz, residual, _tree.inf_where(jnp.isnan(merit), merit))

@@ -6,12 +6,12 @@ from jax import Array
 
 from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.accelerated import anderson, momentum, restarts, scaling
-from graal_jax._solvers.accelerated.space import Query, Sample
+from graal_jax._solvers.accelerated.space import Evaluation, Query
 from graal_jax._solvers.agraal import AGRAALState
 from graal_jax._solvers.base import SolverState
 
 # What the next evaluation of F is for.
-AGRAAL_STEP, AVERAGE, PROBE, ANDERSON, MOMENTUM = range(5)
+BASE_STEP, AVERAGE, PROBE, ANDERSON, MOMENTUM = range(5)
 
 
 class AcceleratedState(SolverState):
@@ -41,10 +41,10 @@ class AcceleratedState(SolverState):
 
     epoch: restarts.Epoch
     survey: scaling.Survey
-    anderson: anderson.Run
-    momentum: momentum.Run
+    anderson: anderson.AndersonRun
+    momentum: momentum.MomentumRun
     basis: Any
 
     @property
-    def best(self) -> Sample:
-        return Sample(self.z, self.Fz, self.residual, self.merit)
+    def best(self) -> Evaluation:
+        return Evaluation(self.z, self.Fz, self.residual, self.merit)

@@ -1,4 +1,4 @@
-"""An interior point method with Newton steps on the active faces, and aGRAAL to fall back on."""
+"""An interior point method with Newton steps on the active set, and aGRAAL to fall back on."""
 
 from graal_jax._solvers.interior.solver import InteriorPoint
 

@@ -25,9 +25,10 @@ _NEARLY = 0.03  # a direction that leaks no more than this is worth a factorisat
 _CLIMBS = (1e-2, 1e2)  # times the distance at which the model's work turns positive
 # Even a certificate that counts as exact must rule out this many times the size of the problem.
 _WIDE_SINGLE, _WIDE_DOUBLE = 1e2, 1e5
-_MARGIN = 100  # units in the last place, by which the inequality must hold
-_AROUND, _NEAREST, _SPREAD = 80, 0.1, 2  # samples ever further from the start, on either side
-_CANCELLED = 1e-3  # a sum below this share of its terms has no clear sign
+_MARGIN_ULPS = 100  # units in the last place, by which the inequality must hold
+# Samples ever further from the start, on either side.
+_SAMPLES_AROUND, _NEAREST_SAMPLE, _SPREAD = 80, 0.1, 2
+_UNCLEAR_SUM = 1e-3  # a sum below this share of its terms has no clear sign
 
 
 class Proof(NamedTuple):
@@ -44,14 +45,14 @@ class _Certificate(NamedTuple):
     cancelled: Array  # the terms of that slope, where they cancel
 
 
-class _Survey(NamedTuple):
+class _Sampling(NamedTuple):
     turn: Array
     holds: Array
     last: Sample
     levels_off: Array
 
 
-class Search(NamedTuple):
+class RaySearch(NamedTuple):
     """Around the point `here`, where the model was taken."""
 
     form: BoxForm
@@ -176,11 +177,15 @@ class Search(NamedTuple):
             climb = self._climb(found, work)
             special += [self.here.w + times * climb for times in _CLIMBS]
 
-        def sample(survey: _Survey) -> _Survey:
-            side, rung = divmod(survey.turn, _AROUND // 2)
-            noise, which = _tree.noise(d, rung), survey.turn - _AROUND
+        def sample(survey: _Sampling) -> _Sampling:
+            side, rung = divmod(survey.turn, _SAMPLES_AROUND // 2)
+            noise, which = _tree.noise(d, rung), survey.turn - _SAMPLES_AROUND
             sign = (1 - 2 * side).astype(d.dtype) * jnp.sign(noise[0])
-            radius = _NEAREST * _SPREAD ** rung.astype(d.dtype) * jnp.maximum(jnp.abs(origin.w), 1)
+            radius = (
+                _NEAREST_SAMPLE
+                * _SPREAD ** rung.astype(d.dtype)
+                * jnp.maximum(jnp.abs(origin.w), 1)
+            )
             around = sign * radius * noise / _tree.largest(noise)
             w = form.feasible(jnp.where(which < 0, origin.w + around, jnp.stack(special)[which]))
             w = jnp.where(_tree.all_finite(w), w, origin.w)
@@ -189,29 +194,29 @@ class Search(NamedTuple):
                 *_signed(rows * d * new.G, rounding * jnp.abs(new.w)),
                 *_fall(survey.last, new),
             ]
-            there, doubt, fall, doubt_of_fall = totals(sums=terms)
-            against, gain = _is_positive(there, doubt), there - work
+            there, error, fall, error_of_fall = totals(sums=terms)
+            against, gain = _is_positive(there, error), there - work
             if not self.is_affine:
-                against |= (which < 0) & _is_positive(fall, doubt_of_fall)
+                against |= (which < 0) & _is_positive(fall, error_of_fall)
             levels_off = ((which == 1) & (gain <= 0)) | ((which == 2) & (gain >= 0))
-            return _Survey(survey.turn + 1, ~against, new, survey.levels_off | levels_off)
+            return _Sampling(survey.turn + 1, ~against, new, survey.levels_off | levels_off)
 
-        going = lambda survey: survey.holds & (survey.turn < _AROUND + len(special))
-        first = _Survey(jnp.int32(0), needed, origin, aside == 0)
+        going = lambda survey: survey.holds & (survey.turn < _SAMPLES_AROUND + len(special))
+        first = _Sampling(jnp.int32(0), needed, origin, aside == 0)
         end = lax.while_loop(going, sample, first)
         return end.holds & end.levels_off, end.turn
 
 
 def _signed(terms: Array, noise: Array) -> tuple[Array, Array]:
     """The terms of a sum, and those of what it must exceed to have a clear sign."""
-    return terms, _CANCELLED * jnp.abs(terms) + noise
+    return terms, _UNCLEAR_SUM * jnp.abs(terms) + noise
 
 
-def _is_positive(total: Array, doubt: Array) -> Array:
-    return (total > doubt) | (total == jnp.inf)
+def _is_positive(total: Array, error: Array) -> Array:
+    return (total > error) | (total == jnp.inf)
 
 
 def _fall(a: Sample, b: Sample) -> tuple[Array, Array]:
     """A sum that is positive only if G is not monotone."""
-    noise = _MARGIN * _tree.eps(a.w) * jnp.abs(a.w - b.w) * (jnp.abs(a.G) + jnp.abs(b.G))
+    noise = _MARGIN_ULPS * _tree.eps(a.w) * jnp.abs(a.w - b.w) * (jnp.abs(a.G) + jnp.abs(b.G))
     return _signed((b.w - a.w) * (a.G - b.G), noise)

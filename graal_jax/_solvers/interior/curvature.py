@@ -24,7 +24,7 @@ _FLAT_SINGLE, _FLAT_DOUBLE = 3e-5, 1e-8
 _COVER = 4  # times that share: a shift that clearly outweighs such curvature
 # A constraint that holds exactly weighs this many times H. Any more, and its rounding would hide H.
 _STIFF_SINGLE, _STIFF_DOUBLE = 2e3, 2e8
-_ROUNDING = 4  # units in the last place
+_CURVATURE_ULPS = 4  # units in the last place
 
 
 class Aim(enum.Enum):
@@ -88,7 +88,7 @@ def definiteness(
     normals = (layout.transposed_times(entries**2, x**2) for x in (jnp.ones_like(plain), plain))
     least = jnp.maximum(*map(_tree.ratio, normals, peaks)) / stiff
     weights = jnp.where(binds, _tree.ratio(1, jnp.maximum(diagonal, least)), 0)
-    margin = flat(bends) * bends + _ROUNDING * eps * layout.times(entries**2, weights)
+    margin = flat(bends) * bends + _CURVATURE_ULPS * eps * layout.times(entries**2, weights)
     margin = jnp.where(margin > 0, margin, _tree.scalar(eps, margin))
     test = layout.definiteness(entries, players.numbers, weights, players.num_unknowns)
     return lambda shift: test(diagonal + margin + shift)

@@ -17,12 +17,13 @@ from graal_jax._solvers.interior.model import Model
 from graal_jax._solvers.interior.working import Descent
 
 _LEAST_DAMPING = 1e-16
-_FACTOR, _FEW_TRIALS = 4, 3  # the damping falls by the first if a step took few trials, or grows
-_MOST_TRIALS = 25
+# The damping falls by the first if a step took few trials, or grows.
+_DAMPING_FACTOR, _FEW_DAMPINGS = 4, 3
+_MOST_DAMPINGS = 25
 _ARMIJO = 1e-4
-_GAIN = 0.9  # a merit that falls by this factor has improved
-_ROUNDING = 100  # units in the last place
-PATIENCE = 30  # steps that do not improve
+_MERIT_GAIN = 0.9  # a merit that falls by this factor has improved
+_MERIT_ULPS = 100  # units in the last place
+DESCENT_PATIENCE = 30  # steps that do not improve
 
 
 class Manner(NamedTuple):
@@ -32,7 +33,7 @@ class Manner(NamedTuple):
     damping: Any  # at first, times the square of the merit over the problem's size
 
 
-# In turn. Any one is a local method, and each solves models on which the others come to rest.
+# In turn. Any one is a local method, and each solves models on which the others stagnate.
 _MANNERS = (
     Manner(True, True, 0.5, 1e-4),
     Manner(True, False, 0.5, 1e-2),
@@ -79,7 +80,7 @@ def _direction(model: Model, here: Sample, width: Array, damping: Array) -> tupl
     merit = _tree.norm(misses)
     matrix = layout.of_rows(of_G) * model.matrix + layout.on_diagonal(of_w)
     root = jnp.sqrt(damping) * _tree.ratio(merit, model.size)
-    unit = 1 / jnp.maximum(root, _ROUNDING * _tree.eps(w))
+    unit = 1 / jnp.maximum(root, _MERIT_ULPS * _tree.eps(w))
     dw = -unit * layout.least_squares(unit * matrix, misses)
     return dw, merit, layout.transposed_times(matrix, misses)
 
@@ -104,23 +105,25 @@ def step(
         is_good = after**2 < jnp.max(merits) ** 2 + _ARMIJO * fall
         return carry[0] + 1, new, _tree.inf_where(~is_good, after)
 
-    going = lambda carry: jnp.isinf(carry[2]) & (carry[0] < _MOST_TRIALS) & _tree.all_finite(dw)
+    going = lambda carry: jnp.isinf(carry[2]) & (carry[0] < _MOST_DAMPINGS) & _tree.all_finite(dw)
     count, new, after = lax.while_loop(going, trial, (jnp.int32(0), here, now + jnp.inf))
     new, least = (
         _tree.where(jnp.isinf(after), here, new),
         _tree.inf_where(is_first, last.least_merit),
     )
-    has_gained = after < _GAIN * least
-    is_solved = after <= _ROUNDING * _tree.eps(dw) * model.size
+    has_gained = after < _MERIT_GAIN * least
+    is_solved = after <= _MERIT_ULPS * _tree.eps(dw) * model.size
     is_stuck = jnp.isinf(after) & (damping > 1) | jnp.isnan(now)
     idle = jnp.where(has_gained | is_first, 0, last.idle + 1)
-    damping = jnp.where(count <= _FEW_TRIALS, damping / _FACTOR, damping * _FACTOR)
+    damping = jnp.where(
+        count <= _FEW_DAMPINGS, damping / _DAMPING_FACTOR, damping * _DAMPING_FACTOR
+    )
     record = last._replace(
         w=new.w,
         damping=jnp.maximum(damping, _LEAST_DAMPING),
         width=width,
         merits=merits,
         least_merit=jnp.where(has_gained, after, least),
-        idle=jnp.where(is_solved | is_stuck, PATIENCE, idle),
+        idle=jnp.where(is_solved | is_stuck, DESCENT_PATIENCE, idle),
     )
     return record, new, count

@@ -34,18 +34,19 @@ _SHIFT_KNOWN, _SHIFT_MARGIN = 1.5, 1.3  # factors: how well it is found, and wha
 _FUNNEL, _CLOSE_FUNNEL = 10, 1.5  # times the violation, or at first the scaled size of the start
 _CORRECTABLE = 1e-3  # of the funnel. Further off, to count on a correction makes the steps cycle
 _VOID = 1e-10  # a constraint that is slack by this share of the most is left out
-_DAMPING = 4  # the factor by which the shift grows after more than a few trials, or else falls
+_SHIFT_FACTOR = 4  # the factor by which the shift grows after more than a few trials, or else falls
 _ARMIJO = 1e-4
-_FEW_TRIALS, _MOST_TRIALS = 2, 40
-_ROUNDING = 16  # units in the last place
-_GAIN, _GAIN_IN_COST = 0.8, 1e-2  # progress: a factor in the error, or a share of the cost's fall
+_FEW_BACKTRACKS, _MOST_BACKTRACKS = 2, 40
+_COST_ULPS = 16  # units in the last place
+# Progress: a factor in the error, or a share of the cost's fall.
+_GAIN_IN_ERROR, _GAIN_IN_COST = 0.8, 1e-2
 _READY = 0.03  # of the residual at which Newton's step last failed
 _TOGETHER = 30  # steps for which the shift makes a game monotone. Then each player's part will do
-SLOW = 8  # steps without progress, after which the funnel closes in
-PATIENCE = 60  # steps without progress
+SLOW_WALK = 8  # steps without progress, after which the funnel closes in
+WALK_PATIENCE = 60  # steps without progress
 
 
-class Outcome(NamedTuple):
+class WalkOutcome(NamedTuple):
     walk: Walk
     sample: Sample
     is_ready: Array  # for Newton's steps on the active set
@@ -81,7 +82,7 @@ def is_back(form: BoxForm, players: Players, base: Array, w: Array) -> Array:
     return jnp.all(is_near | ~players.is_primal)
 
 
-class _Trial(NamedTuple):
+class _LineSearch(NamedTuple):
     trials: Array
     is_good: Array
     iterate: path.Iterate
@@ -90,7 +91,7 @@ class _Trial(NamedTuple):
     fall: Array  # of the barrier function
 
 
-class Step:
+class DownhillStep:
     """From `here`, where the model was taken. Errors are compared in the fixed `units`."""
 
     def __init__(
@@ -116,7 +117,7 @@ class Step:
         self.range = jnp.maximum(_RANGE * jnp.where(self.is_primal, unit, of_rows), tiny)[None]
         self.has_cost = players.aim is Aim.COST and not is_affine
 
-    def __call__(self, walk: Walk, is_first: Array) -> Outcome:
+    def __call__(self, walk: Walk, is_first: Array) -> WalkOutcome:
         walk = _tree.where(is_first, self._first(walk), walk)
         # G is linear in the multipliers, which the first step has moved off their bounds.
         w = jnp.where(self.is_primal, self.here.w, walk.iterate.w)
@@ -128,9 +129,11 @@ class Step:
         walk = self._with_lower_barrier(walk, G)
         direction, shift, used = self._direction(walk, G + self._offset(walk))
         end = self._search(walk, G, direction)
-        outcome = self._reviewed(walk._replace(shift=shift), G, end)
+        outcome = self._judged(walk._replace(shift=shift), G, end)
         iterate = path.Iterate(end.iterate.w, *self._or(end.iterate, kept.slack, kept.dual))
-        damping = jnp.where(end.trials > _FEW_TRIALS, _DAMPING * used, walk.damping / _DAMPING)
+        damping = jnp.where(
+            end.trials > _FEW_BACKTRACKS, _SHIFT_FACTOR * used, walk.damping / _SHIFT_FACTOR
+        )
         return outcome._replace(walk=outcome.walk._replace(iterate=iterate, damping=damping))
 
     def _or(self, at: path.Iterate, slack: Any, dual: Any) -> tuple[Array, Array]:
@@ -196,7 +199,7 @@ class Step:
         )
 
     def _misses(self, at: path.Iterate, G: Array) -> Array:
-        beyond = jnp.abs(G - at.force) - _ROUNDING * _tree.eps(G) * jnp.abs(G)
+        beyond = jnp.abs(G - at.force) - _COST_ULPS * _tree.eps(G) * jnp.abs(G)
         return jnp.where(self.moves, jnp.maximum(beyond, 0), 0)
 
     def _violation(self, at: path.Iterate, G: Array) -> Array:
@@ -259,7 +262,7 @@ class Step:
         first = jnp.array(True), jnp.maximum(least, _tree.eps(most) ** 1.5 * most), 2 * most
         return lax.while_loop(going, bisect, first)[2]
 
-    def _search(self, walk: Walk, G: Array, direction: path.Iterate) -> _Trial:
+    def _search(self, walk: Walk, G: Array, direction: path.Iterate) -> _LineSearch:
         """The first good trial, or else where the step began."""
         at, barrier, is_primal = walk.iterate, walk.barrier, self.is_primal
         shares = self._roles(direction.slack / at.slack, _tree.ratio(direction.dual, at.dual))
@@ -272,12 +275,12 @@ class Step:
         violation, cost = self._violation(at, G), self.form.cost(at.w) if self.has_cost else 0
         terms = self.model.terms(self.here) / self.model.scaling.rows + jnp.abs(G)
         terms *= jnp.abs(jnp.where(is_primal, longest * dx, at.w))
-        rounding = _ROUNDING * _tree.eps(G) * (jnp.abs(cost) + jnp.sum(terms))
+        rounding = _COST_ULPS * _tree.eps(G) * (jnp.abs(cost) + jnp.sum(terms))
         is_dual = ~is_primal & jnp.any(self.bounded, 0)
         # Without a cost to ask, a step by an exact model is taken as it is.
         is_exact = self.is_affine and self.players.aim is not Aim.COST
 
-        def trial(last: _Trial) -> _Trial:
+        def trial(last: _LineSearch) -> _LineSearch:
             length = longest * 0.5 ** last.trials.astype(G.dtype)
             lengths = jnp.where(is_dual, of_duals, length)
             others = jnp.where(is_primal, of_duals, length)
@@ -300,11 +303,13 @@ class Step:
             mends = ~is_cost_step & (after < (1 - _ARMIJO * length) * violation)
             is_good = (falls | mends | is_exact) & (after <= walk.funnel)
             is_good &= _tree.all_finite(sample.G) & jnp.isfinite(rise)
-            return _Trial(last.trials + 1, is_good, new, sample, after, jnp.where(falls, -rise, 0))
+            return _LineSearch(
+                last.trials + 1, is_good, new, sample, after, jnp.where(falls, -rise, 0)
+            )
 
         is_usable = jnp.isfinite(slope) & (longest > 0)
-        going = lambda last: ~last.is_good & (last.trials < _MOST_TRIALS) & is_usable
-        first = _Trial(jnp.int32(0), jnp.array(False), at, self.here, violation, 0 * barrier)
+        going = lambda last: ~last.is_good & (last.trials < _MOST_BACKTRACKS) & is_usable
+        first = _LineSearch(jnp.int32(0), jnp.array(False), at, self.here, violation, 0 * barrier)
         end = lax.while_loop(going, trial, first)
         return _tree.where(end.is_good, end, first._replace(trials=end.trials))
 
@@ -341,13 +346,13 @@ class Step:
         found = totals([x / unit for unit in units for x in (w - self.here.w, _tree.eps(w) * w)])
         return (found[0] <= found[1]) & (found[2] <= found[3])
 
-    def _reviewed(self, walk: Walk, G: Array, end: _Trial) -> Outcome:
+    def _judged(self, walk: Walk, G: Array, end: _LineSearch) -> WalkOutcome:
         form, model, sample = self.form, self.model, end.sample
         sides = model.pressed(*model.scaled(sample))
         residuals = [self.units.residual(form, x) for x in (sample, self.here)]
         residual, before, changes = totals(residuals, [sides != walk.sides])
         tried, fallen = jnp.maximum(walk.tried, before), walk.fallen + end.fall
-        has_gained = residual < _GAIN * walk.least_error
+        has_gained = residual < _GAIN_IN_ERROR * walk.least_error
         is_ready = (changes == 0) & (
             residual < _READY * jnp.where(walk.shift > 0, _READY * tried, tried)
         )
@@ -355,12 +360,12 @@ class Step:
             merit, is_ready = fallen, is_ready & (walk.shift == 0)
             is_record = merit - walk.record > _GAIN_IN_COST * merit
         else:  # a flow that comes in from where F is flat first raises the residual
-            merit, is_record = residual, _GAIN * residual > walk.record
+            merit, is_record = residual, _GAIN_IN_ERROR * residual > walk.record
         is_progress = has_gained | is_record
         is_stuck = ~end.is_good | self._is_still(sample.w)
-        is_ready |= is_stuck | ((walk.idle % (SLOW + 2) == SLOW + 1) & ~is_progress)
+        is_ready |= is_stuck | ((walk.idle % (SLOW_WALK + 2) == SLOW_WALK + 1) & ~is_progress)
         violation = self._violation(walk.iterate, G)
-        is_slow = walk.idle >= SLOW
+        is_slow = walk.idle >= SLOW_WALK
         narrower = jnp.where(is_slow, _CLOSE_FUNNEL * end.violation, _FUNNEL * violation)
         narrower = jnp.clip(narrower, walk.funnel / 2, walk.funnel)
         walk = walk._replace(
@@ -374,11 +379,11 @@ class Step:
             record=jnp.where(is_record, merit, walk.record),
             least_error=jnp.where(has_gained, residual, walk.least_error),
             idle=jnp.where(
-                is_stuck, walk.idle + PATIENCE // 2, jnp.where(is_progress, 0, walk.idle + 1)
+                is_stuck, walk.idle + WALK_PATIENCE // 2, jnp.where(is_progress, 0, walk.idle + 1)
             ),
         )
         terms = model.terms(sample) / model.scaling.rows
         misses = jnp.where(self.is_primal, 0, self._misses(end.iterate, sample.G))
         is_feasible = jnp.all(misses <= _tree.eps(G) ** 0.5 * terms)
         calls = 1 if self.has_cost or self.is_affine else 2
-        return Outcome(walk, sample, is_ready, is_feasible, calls * end.trials)
+        return WalkOutcome(walk, sample, is_ready, is_feasible, calls * end.trials)

@@ -15,15 +15,15 @@ from graal_jax._solvers.base import Case
 from graal_jax._solvers.interior import curvature, termination
 from graal_jax._solvers.interior.elimination import Elimination
 from graal_jax._solvers.interior.model import step_size, zeros_after
-from graal_jax._solvers.interior.problem import Problem
+from graal_jax._solvers.interior.problem import BoxProblem
 from graal_jax._solvers.interior.working import FIRST, NEWTON, Guess, Working
 from graal_jax._sparsity.layout import Dense
 
 # Steps that change no fewer bounds than an earlier one, on the whole matrix and on a reduced one.
-_PATIENCE, _REDUCED_PATIENCE = 3, 8
+_GUESS_PATIENCE, _REDUCED_GUESS_PATIENCE = 3, 8
 # More inequalities may be guessed active than there are unknowns. So the first step has a proximal
 # term of this share of the diagonal, and each later one keeps that share of it.
-_REGULARISATION, _KEPT = 0.1, 0.3
+_GUESS_REGULARISATION, _REGULARISATION_KEPT = 0.1, 0.3
 
 
 class Trial(NamedTuple):
@@ -35,21 +35,21 @@ class Trial(NamedTuple):
 class Reduced(Elimination):
     """The problem in its bounded entries alone."""
 
-    def __init__(self, problem: Problem, state: Working, matrix: Array) -> None:
+    def __init__(self, problem: BoxProblem, state: Working, matrix: Array) -> None:
         form = problem.form
         super().__init__(matrix, state.origin.G, form.is_free, form.is_primal)
         self.problem, self.matrix, self.origin = problem, matrix, state.origin
         self.lower, self.upper, self.start = (
             x[self.kept] for x in (form.lower, form.upper, state.origin.w)
         )
-        self.patience = _REDUCED_PATIENCE if self.is_reduced else _PATIENCE
+        self.patience = _REDUCED_GUESS_PATIENCE if self.is_reduced else _GUESS_PATIENCE
 
     def first(self, state: Working) -> Trial:
         """A way downhill is not left to a guess."""
         guess, players = state.guess, self.problem.players
         on = lambda bound, sign: (self.start == bound) & (sign * self.force >= 0)
         sides = _sides(on(self.lower, 1) | (self.lower >= self.upper), on(self.upper, -1))
-        fresh = sides, _tree.scalar(_REGULARISATION * self.is_reduced, self.force)
+        fresh = sides, _tree.scalar(_GUESS_REGULARISATION * self.is_reduced, self.force)
         kept = guess.sides[self.kept], guess.regularisation
         sides, weight = _tree.where(jnp.isinf(guess.least_changes), fresh, kept)
         applies = state.is_in(FIRST) & _tree.all_finite(self.force)
@@ -77,7 +77,7 @@ class Reduced(Elimination):
         is_settled, idle = (changes == 0) & (weight == 0), jnp.where(changes < least, 0, idle + 1)
         idle = jnp.where(is_settled | jnp.isnan(changes), self.patience, idle)
         least = jnp.fmin(least, jnp.where(changes > 0, changes, len(w) + 1))
-        weight = jnp.where(changes > 0, _KEPT * weight, 0)
+        weight = jnp.where(changes > 0, _REGULARISATION_KEPT * weight, 0)
         return Trial(Guess(new, weight, least, idle), w, is_settled)
 
     def _holding(self, held: Array, weight: Any, b: Array) -> Array:

@@ -11,7 +11,8 @@ from jax import Array
 
 from graal_jax._pytrees import _tree
 
-GAP = 1e3  # sizes beyond a gap of this factor, above all that is known to matter, are inactive
+# Sizes beyond a gap of this factor, above all that is known to matter, are inactive.
+INACTIVE_GAP = 1e3
 _BY_PAIRS = 256  # up to this many sizes, comparing all is quicker to compile than sorting
 
 
@@ -20,12 +21,14 @@ def ceiling(sizes: Array, floor: Any) -> Array:
     rungs = jnp.maximum(jnp.pad(sizes, (0, 1)), floor)
     if len(sizes) > _BY_PAIRS:
         rungs = jnp.sort(rungs)
-        has_next = jnp.pad(rungs[1:] <= GAP * rungs[:-1], (0, 1))
+        has_next = jnp.pad(rungs[1:] <= INACTIVE_GAP * rungs[:-1], (0, 1))
         return jnp.min(_tree.inf_where(has_next, rungs))
-    has_next = jnp.any((rungs[None] > rungs[:, None]) & (rungs[None] <= GAP * rungs[:, None]), 1)
+    has_next = jnp.any(
+        (rungs[None] > rungs[:, None]) & (rungs[None] <= INACTIVE_GAP * rungs[:, None]), 1
+    )
     return jnp.min(_tree.inf_where(has_next, rungs))
 
 
 def beyond(sizes: Array, level: Array) -> Array:
     """The least of the sizes that are far above `level`, or inf."""
-    return jnp.min(_tree.inf_where(~(sizes > GAP * level), sizes), initial=jnp.inf)
+    return jnp.min(_tree.inf_where(~(sizes > INACTIVE_GAP * level), sizes), initial=jnp.inf)

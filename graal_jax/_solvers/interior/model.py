@@ -12,7 +12,7 @@ from graal_jax._sparsity.layout import Layout, Sparse, lu, lu_solve
 
 # Added to the diagonal, relative to the row, so that a singular system has an answer.
 _SHIFT_SINGLE, _SHIFT_DOUBLE = 1e-7, 1e-12
-_CLEAR = 100  # times the shift: a pivot whose sign rounding has not decided
+_CLEAR_PIVOT = 100  # times the shift: a pivot whose sign rounding has not decided
 
 
 def shift(x: Array) -> float:
@@ -66,7 +66,7 @@ class DenseFactors(NamedTuple):
         """Whether the determinant is clearly negative, which no monotone matrix's is."""
         pivots, rows = jnp.diagonal(self.lu), jnp.arange(len(self.lu), dtype=self.swaps.dtype)
         signs = jnp.where((pivots < 0) ^ (self.swaps != rows), -1, 1)
-        return jnp.prod(jnp.where(jnp.abs(pivots) > _CLEAR * shift(pivots), signs, 0)) < 0
+        return jnp.prod(jnp.where(jnp.abs(pivots) > _CLEAR_PIVOT * shift(pivots), signs, 0)) < 0
 
 
 class SparseFactors(NamedTuple):

@@ -14,25 +14,25 @@ from graal_jax._pytrees import _tree
 from graal_jax._solvers.base import Case
 from graal_jax._solvers.interior import curvature, schedule, termination
 from graal_jax._solvers.interior.box_form import Sample
-from graal_jax._solvers.interior.crossover import Crossover, Review
+from graal_jax._solvers.interior.crossover import Comparison, Crossover
 from graal_jax._solvers.interior.curvature import Aim
 from graal_jax._solvers.interior.model import Factors, Model, shift, zeros_after
-from graal_jax._solvers.interior.problem import Problem
+from graal_jax._solvers.interior.problem import BoxProblem
 from graal_jax._solvers.interior.working import FIRST, NEWTON, Working
 from graal_jax._solvers.totals import totals
 
 _ANY_GAIN = 0.999
-_STILL = 16  # units in the last place of the largest entry: a step that gains only by luck
-_SHORT = 64  # the same, unless it halves the residual
-_LEVEL = 16  # units in the last place of a cost: a change that may be rounding
+_STILL_STEP = 16  # units in the last place of the largest entry: a step that gains only by luck
+_SHORT_STEP = 64  # the same, unless it halves the residual
+_LEVEL_COST = 16  # units in the last place of a cost: a change that may be rounding
 _MET = 0.4  # a power of eps: the share of its terms within which a row holds
 _AT_A_ROOT = 1e-3  # a step below this share of the point begins next to its root
 _CURVED_PUSH = 3  # a curved G is pushed further than its model suggests
-_FINE = 256  # unknowns
-_SINGULAR = 1e-3  # a step this share of the residual over the shift is the shift's doing
+_FINE_MESH = 256  # unknowns
+_SINGULAR_STEP = 1e-3  # a step this share of the residual over the shift is the shift's doing
 
 
-class _Step(NamedTuple):
+class _NewtonStep(NamedTuple):
     model: Model
     solve: Factors
     dw: Array
@@ -45,11 +45,11 @@ def wants_step(state: Working, case: Case) -> Array:
     return state.is_in(FIRST, NEWTON) & case.may_step & ~state.stagnates
 
 
-def step(problem: Problem, state: Working, case: Case) -> tuple[Working, Array]:
+def step(problem: BoxProblem, state: Working, case: Case) -> tuple[Working, Array]:
     form, here = problem.form, state.best
     state, model = problem.linearised(state, here, True)
     state = state._replace(scaling=_tree.where(state.has_path, state.scaling, model.scaling))
-    test = termination.Verdict(case.is_nominated, case.is_nominated, 0)
+    test = termination.BackwardError(case.is_nominated, case.is_nominated, 0)
     if case.meets is None:
         is_coarse = _tree.is_single(here.w) and not problem.is_affine
         is_plain = (state.round == 0) & problem.is_affine
@@ -57,15 +57,15 @@ def step(problem: Problem, state: Working, case: Case) -> tuple[Working, Array]:
     found = _direction(problem, state, model, test)
     crossover = Crossover(form, model, state.origin, here, found.dw, found.sides, problem.is_affine)
     length, size, residual = totals([found.dw, model.scaled(here)[0], model.residual(form, here)])
-    is_small, is_regular = test.is_small, shift(length) * length <= _SINGULAR * residual
-    review = crossover.against(here, True, may_halve=~is_small & is_regular)
-    state = state.charged(test.num_evals + review.num_evals)
+    is_small, is_regular = test.is_small, shift(length) * length <= _SINGULAR_STEP * residual
+    comparison = crossover.against(here, True, may_halve=~is_small & is_regular)
+    state = state.charged(test.num_evals + comparison.num_evals)
 
-    halves, runs_off = review.has_worked, jnp.array(False)
-    gains = (review.after < _ANY_GAIN * review.before) & ~state.stagnates
+    halves, runs_off = comparison.has_worked, jnp.array(False)
+    gains = (comparison.after < _ANY_GAIN * comparison.before) & ~state.stagnates
     if not (problem.is_affine or _tree.is_single(here.w)):
         last_place = _tree.eps(size) * size
-        gains &= length > jnp.where(halves, _STILL * last_place, _SHORT * last_place)
+        gains &= length > jnp.where(halves, _STILL_STEP * last_place, _SHORT_STEP * last_place)
     if case.meets is not None:
         passes = case.is_nominated & ~schedule.is_leaving(state)
     else:
@@ -77,7 +77,7 @@ def step(problem: Problem, state: Working, case: Case) -> tuple[Working, Array]:
             if is_coarse:
                 runs_off |= termination.is_on_a_slope(form, model, ends, found.dw, samples)
             runs_off &= passes
-    is_minimum, is_uphill = _curvature(problem, state, found, review, passes)
+    is_minimum, is_uphill = _curvature(problem, state, found, comparison, passes)
     is_uphill &= ~is_small  # a stationary point is left once it has passed, with a nudge
     tested = schedule.after_pass(problem, state, model, is_minimum, case.may_step)
     is_passed = passes & (~runs_off | ~tested.passes)
@@ -87,9 +87,9 @@ def step(problem: Problem, state: Working, case: Case) -> tuple[Working, Array]:
     is_taken = ~is_uphill
     if found.is_fit is not False:
         forces = _tree.largest(model.residual(form, here))
-        is_taken &= ~found.is_fit | (review.after <= _tree.eps(forces) ** _MET * forces)
-    new = state.at(form, _tree.where(is_taken, review.better(here), here))
-    new = _after(problem, new, found, review, goes_on, case.may_stall & ~is_uphill)
+        is_taken &= ~found.is_fit | (comparison.after <= _tree.eps(forces) ** _MET * forces)
+    new = state.at(form, _tree.where(is_taken, comparison.better(here), here))
+    new = _after(problem, new, found, comparison, goes_on, case.may_stall & ~is_uphill)
     is_dropped = (runs_off & ~goes_on) | (is_uphill & (state.round == 0))
     if problem.has_way or not problem.is_affine:
         new = _tree.where(is_dropped, schedule.abandoned(problem, new), new)
@@ -97,7 +97,9 @@ def step(problem: Problem, state: Working, case: Case) -> tuple[Working, Array]:
     return state._replace(is_tested=~steps), steps & jnp.logical_not(found.is_fit)
 
 
-def _direction(problem: Problem, state: Working, model: Model, test: termination.Verdict) -> _Step:
+def _direction(
+    problem: BoxProblem, state: Working, model: Model, test: termination.BackwardError
+) -> _NewtonStep:
     """If the start is feasible, its multipliers are first fitted by least squares.
 
     So a start that is a solution already stays where it is. That does not count as a step.
@@ -125,11 +127,11 @@ def _direction(problem: Problem, state: Working, model: Model, test: termination
         bound = _tree.eps(w) * model.terms(state.best) * _tree.noise(w, 0)
         samples = jnp.where((sides == 0)[None], test.rounding, 0)
         errors = jax.vmap(solve.__call__)(errors + jnp.concatenate([bound[None], samples]))
-    return _Step(model, solve, dw, errors, sides, is_fit)
+    return _NewtonStep(model, solve, dw, errors, sides, is_fit)
 
 
 def _curvature(
-    problem: Problem, state: Working, found: _Step, review: Review, passes: Array
+    problem: BoxProblem, state: Working, found: _NewtonStep, comparison: Comparison, passes: Array
 ) -> tuple[Array, Array]:
     """Whether a point that passes is a minimum, and whether the step goes against the players."""
     players, here, (model, solve, dw, _, sides, is_fit) = problem.players, state.best, found
@@ -148,40 +150,45 @@ def _curvature(
     is_definite = curvature.definiteness(model, tested, held, zeros_after(found.errors[0]))(0)
     if not problem.recovers:
         return is_definite, no
-    best = review.better(here)
+    best = comparison.better(here)
     is_uphill = ~is_definite & (~state.is_downhill | (curvature.rise(players, here, best) > 0))
     if players.aim is Aim.COST and not problem.is_affine and problem.form.is_primal.all():
         has_only_bounds = jnp.all(players.is_primal | (model.lower >= model.upper))
-        is_uphill |= ~is_near & has_only_bounds & _climbs(problem, here, review)
+        is_uphill |= ~is_near & has_only_bounds & _climbs(problem, here, comparison)
     return is_definite, may_turn & is_uphill & (state.is_downhill | (state.round == 0))
 
 
-def _climbs(problem: Problem, here: Sample, review: Review) -> Array:
+def _climbs(problem: BoxProblem, here: Sample, comparison: Comparison) -> Array:
     """Where the gradient levels off, as a logistic loss's does, the residual hides an overshoot.
 
     A step that has failed among bounds may only have guessed them wrongly, which the path mends.
     Under other constraints a rise says nothing, since it may be the price of meeting them.
     """
     form = problem.form
-    before, after = lax.map(form.cost, jnp.stack([here.w, review.candidate.w]))
+    before, after = lax.map(form.cost, jnp.stack([here.w, comparison.candidate.w]))
     is_free = jnp.all(jnp.isinf(form.lower) & jnp.isinf(form.upper))
-    has_risen = after - before > _LEVEL * _tree.eps(before) * jnp.abs(before)
-    return has_risen & (is_free | (review.after < review.before))
+    has_risen = after - before > _LEVEL_COST * _tree.eps(before) * jnp.abs(before)
+    return has_risen & (is_free | (comparison.after < comparison.before))
 
 
 def _after(
-    problem: Problem, state: Working, found: _Step, review: Review, goes_on: Array, may_stall: Array
+    problem: BoxProblem,
+    state: Working,
+    found: _NewtonStep,
+    comparison: Comparison,
+    goes_on: Array,
+    may_stall: Array,
 ) -> Working:
     form, model = problem.form, found.model
     residual, length = totals([model.residual(form, state.best), found.dw])
     reach = residual * (1 if problem.is_affine else _CURVED_PUSH)
-    if form.n > _FINE and (problem.is_affine or not form.vi.has_multipliers):
+    if form.n > _FINE_MESH and (problem.is_affine or not form.vi.has_multipliers):
         # On a fine mesh, a small residual may hide a far solution. A singular step is longer.
-        most = min(form.n**2, _SINGULAR / shift(length))
+        most = min(form.n**2, _SINGULAR_STEP / shift(length))
         reach = jnp.maximum(reach, jnp.where(length <= most * residual, length, 0))
-    tried = jnp.minimum(review.before, review.after)
+    tried = jnp.minimum(comparison.before, comparison.after)
     if not problem.is_affine:
         tried = _tree.norm(state.scaling.residual(form, state.best))
-    stagnates = (review.before == 0) & may_stall & problem.is_acceptable(state)
+    stagnates = (comparison.before == 0) & may_stall & problem.is_acceptable(state)
     failed = schedule.after_newton(problem, state, reach, tried, stagnates)
     return _tree.where(goes_on, state._replace(phase=jnp.int32(NEWTON)), failed)

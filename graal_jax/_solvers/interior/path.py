@@ -18,11 +18,11 @@ MEMORY = 5  # a step must beat the worst of this many merits
 _LEAST_FORCE = 1e-2  # on a bound at the start, as a share of the largest force or distance
 # The share of the way to the boundary that a nearly full step may go, and that a blocked one may.
 # Any nearer, its slack would block the next steps too.
-_TO_BOUNDARY, _IF_BLOCKED = 0.995, 0.9
+_PATH_TO_BOUNDARY, _IF_BLOCKED = 0.995, 0.9
 _REGULARISED_CENTRING = 0.5  # the least under a proximal term, which has to fade first
-_MOST_TRIALS = 30
+_MOST_PATH_TRIALS = 30
 _ARMIJO = 1e-4
-_HUGE = 100  # times the force beside which the others are lost in rounding
+_HUGE_FORCE = 100  # times the force beside which the others are lost in rounding
 _MOST_ABSORBED = 2  # the factor by which a multiplier may change on that account
 
 
@@ -43,7 +43,7 @@ class Iterate(NamedTuple):
 _Trial = tuple[Array, Array, Array, Iterate, Array]
 
 
-class Outcome(NamedTuple):
+class PathOutcome(NamedTuple):
     iterate: Iterate
     direction: Array  # of w
     length: Array
@@ -57,7 +57,7 @@ def bounded(model: Model) -> Array:
 
 def _tempered(model: Model, G: Array, size: Array) -> Array:
     """A force that holds its variable on a bound does as well when huge, and cannot overflow."""
-    most = _HUGE / _tree.eps(G) * jnp.maximum(size, model.size)
+    most = _HUGE_FORCE / _tree.eps(G) * jnp.maximum(size, model.size)
     is_held = jnp.isfinite(jnp.where(G > 0, model.lower, model.upper)) & jnp.isfinite(G)
     return jnp.where(is_held, jnp.clip(G, -most, most), G)
 
@@ -85,7 +85,7 @@ def damping(at: Iterate, size: Array) -> Array:
     Along a ray of solutions it would push as far as the limit is away, where rounding is coarse.
     """
     reach = jnp.maximum(size, _tree.largest(at.w))
-    is_far = jnp.maximum(at.slack, at.dual) > inactive.GAP * reach
+    is_far = jnp.maximum(at.slack, at.dual) > inactive.INACTIVE_GAP * reach
     return _tree.largest(jnp.where(is_far, jnp.minimum(at.slack, at.dual), 0)) / reach
 
 
@@ -149,7 +149,7 @@ class Path:
         predictor: Iterate,
         operator: Callable[[Array], Array],
         merits: tuple[Array, Array],
-    ) -> Outcome:
+    ) -> PathOutcome:
         """`merits` are the present one, and the one that the new point has to beat."""
         gap, reach = self._gap(self.at), jnp.minimum(self._room(predictor), 1)
         kept = _tree.ratio(self._gap(self.at.plus(reach, predictor)), gap)
@@ -164,9 +164,9 @@ class Path:
         force: Array,
         operator: Callable[[Array], Array],
         merits: tuple[Array, Array],
-    ) -> Outcome:
+    ) -> PathOutcome:
         (now, worst), room = merits, self._room(direction)
-        longest = jnp.where(room > _IF_BLOCKED, _TO_BOUNDARY * room, _IF_BLOCKED * room)
+        longest = jnp.where(room > _IF_BLOCKED, _PATH_TO_BOUNDARY * room, _IF_BLOCKED * room)
         longest = jnp.minimum(longest, 1)
         slope = force - self.diagonal * direction.w  # of G along the step, by the model
 
@@ -179,7 +179,7 @@ class Path:
             after = self.merit(point, G + self.weight * length * direction.w)
             return count + 1, after <= worst - _ARMIJO * length * now, length, point, G
 
-        going = lambda carry: ~carry[1] & (carry[0] < _MOST_TRIALS) & (carry[2] > 0)
+        going = lambda carry: ~carry[1] & (carry[0] < _MOST_PATH_TRIALS) & (carry[2] > 0)
         longest = jnp.where(_tree.all_finite(direction.w + _both(direction.dual)), longest, 0)
         first = (jnp.int32(0), jnp.array(False), longest, self.at, self.G)
         if self.is_affine:  # the model is exact
@@ -189,7 +189,7 @@ class Path:
             count, good, length, point, G = lax.while_loop(going, trial, first)
         point = _tree.where(good, point, self.at)
         merit = jnp.where(good, self.merit(point, G), now)
-        return Outcome(point, direction.w, jnp.where(good, length, 0), merit, count)
+        return PathOutcome(point, direction.w, jnp.where(good, length, 0), merit, count)
 
 
 def _absorbing(point: Iterate, bend: Array) -> Iterate:

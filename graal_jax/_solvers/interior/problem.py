@@ -15,7 +15,7 @@ from graal_jax._solvers.interior.working import Working
 from graal_jax._solvers.jacobian import Jacobian
 
 
-class Problem(NamedTuple):
+class BoxProblem(NamedTuple):
     form: BoxForm
     jacobian: Jacobian
     players: Players | None  # if costs, or the flow of F, tell the steps which way to go

@@ -13,7 +13,7 @@ from graal_jax._solvers.interior import certificate, descent, downhill, schedule
 from graal_jax._solvers.interior.box_form import Sample
 from graal_jax._solvers.interior.curvature import Aim
 from graal_jax._solvers.interior.model import Model
-from graal_jax._solvers.interior.problem import Problem
+from graal_jax._solvers.interior.problem import BoxProblem
 from graal_jax._solvers.interior.working import (
     AGRAAL_STEP,
     DESCENT,
@@ -30,10 +30,10 @@ PHASES = FIRST_DESCENT, DESCENT, FIRST_DOWNHILL, DOWNHILL, RETURN, AGRAAL_STEP
 # Times the size of the start. A cost that still falls out there is unbounded, as Ipopt has it too.
 _UNBOUNDED_SINGLE, _UNBOUNDED_DOUBLE = 1e12, 1e20
 _ASTRAY = 1e8  # the same, for a flow that is given up
-_STILL = 64  # units in the last place, by which aGRAAL's point moves in a stretch at rest
+_STILL_STRETCH = 64  # units in the last place, by which aGRAAL's point moves in a stagnant stretch
 
 
-def step(problem: Problem, state: Working, case: Case) -> tuple[Working, Array]:
+def step(problem: BoxProblem, state: Working, case: Case) -> tuple[Working, Array]:
     """The search for a certificate counts as a part of the path's last step."""
     is_step = ~state.wants_certificate
     falls_back = is_step & state.is_in(AGRAAL_STEP)
@@ -41,7 +41,7 @@ def step(problem: Problem, state: Working, case: Case) -> tuple[Working, Array]:
     return _tree.when(falls_back, lambda x: _agraal(problem, x, case.may_stall), state), is_step
 
 
-def _by_model(problem: Problem, state: Working) -> Working:
+def _by_model(problem: BoxProblem, state: Working) -> Working:
     form, players, certifies = problem.form, problem.players, state.wants_certificate
     is_in = lambda *phases: ~certifies & state.is_in(*phases)
     w, by_rows = form.feasible(state.course.iterate.w * state.scaling.columns), None
@@ -63,10 +63,10 @@ def _by_model(problem: Problem, state: Working) -> Working:
     return state
 
 
-def _certify(problem: Problem, model: Model, here: Sample, state: Working) -> Working:
+def _certify(problem: BoxProblem, model: Model, here: Sample, state: Working) -> Working:
     """A ray makes a problem unbounded only if it is feasible, which a further path settles."""
     form, was_seeking = problem.form, schedule.is_seeking(state)
-    search = certificate.Search(form, model, state.origin, here, problem.is_affine)
+    search = certificate.RaySearch(form, model, state.origin, here, problem.is_affine)
     found = search.examine(state.heading, state.wants_certificate & model.is_complete)
     is_new = found.holds & (found.is_conflict | ~was_seeking)
     ray = _tree.where(is_new, form.unravel(found.ray), state.ray)
@@ -92,21 +92,23 @@ def _handed_back(state: Working, ends: Array, has_gained: Array, otherwise: int)
     return state._replace(phase=phase, has_path=~ends)
 
 
-def _descend(problem: Problem, model: Model, here: Sample, state: Working) -> Working:
+def _descend(problem: BoxProblem, model: Model, here: Sample, state: Working) -> Working:
     form, manner = problem.form, descent.manner(state.attempt, here.w.dtype)
     is_first = state.is_in(FIRST_DESCENT)
     record, new, spent = descent.step(form, model, here, state.descent, manner, is_first)
     after, before = (_tree.norm(model.residual(form, sample)) for sample in (new, state.best))
     record = record._replace(has_gained=record.has_gained | (after < before))
     state = state.at(form, _tree.where(after < before, new, state.best)).charged(spent)
-    ends = record.idle >= descent.PATIENCE
+    ends = record.idle >= descent.DESCENT_PATIENCE
     return _handed_back(state._replace(descent=record), ends, record.has_gained, DESCENT)
 
 
-def _downhill(problem: Problem, model: Model, here: Sample, state: Working) -> Working:
+def _downhill(problem: BoxProblem, model: Model, here: Sample, state: Working) -> Working:
     form, players, base = problem.form, problem.players, state.walk.base
     assert players is not None
-    method = downhill.Step(form, players, model, state.scaling, here, base, problem.is_affine)
+    method = downhill.DownhillStep(
+        form, players, model, state.scaling, here, base, problem.is_affine
+    )
     walk, new, is_ready, is_feasible, spent = method(state.walk, state.is_in(FIRST_DOWNHILL))
     state = state.at(form, _tree.where(_tree.all_finite(new.G), new, state.best)).charged(spent)
     state = state._replace(
@@ -119,7 +121,7 @@ def _downhill(problem: Problem, model: Model, here: Sample, state: Working) -> W
         is_astray = is_unbounded(state) & ~is_feasible
     is_back = downhill.is_back(form, players, base, new.w) & (walk.shift == 0)
     gives_up = (is_back & schedule.has_escaped(state)) | is_astray
-    gives_up |= (walk.idle >= downhill.PATIENCE) & ~is_ready
+    gives_up |= (walk.idle >= downhill.WALK_PATIENCE) & ~is_ready
     state = _tree.where(gives_up, schedule.returned(state), state)
     return state._replace(has_diverged=state.is_in(DOWNHILL) & is_unbounded(state))
 
@@ -134,11 +136,11 @@ def is_unbounded(state: Working) -> Array:
     return state.is_downhill & (_growth(state) > far)
 
 
-def _return(problem: Problem, model: Model, here: Sample, state: Working) -> Working:
+def _return(problem: BoxProblem, model: Model, here: Sample, state: Working) -> Working:
     return state.at(problem.form, here)._replace(phase=jnp.int32(NEWTON))
 
 
-def _agraal(problem: Problem, state: Working, may_stall: Array) -> Working:
+def _agraal(problem: BoxProblem, state: Working, may_stall: Array) -> Working:
     """The solve stagnates if a whole stretch leaves aGRAAL where it was."""
     form, old = problem.form, state.fallback
     iteration = Iteration.of(AGRAAL(), form.vi.prox, old.z)
@@ -149,7 +151,7 @@ def _agraal(problem: Problem, state: Working, may_stall: Array) -> Working:
     after, before = (_tree.norm(state.scaling.residual(form, x)) for x in (new, state.best))
     ends = (state.left <= 1) | ~(run.step_size > 0) | (after == 0)
     size, moved = _tree.largest(new.w), _tree.largest(new.w - state.anchor)
-    is_still = moved <= _STILL * _tree.eps(z) * size
+    is_still = moved <= _STILL_STRETCH * _tree.eps(z) * size
     is_still &= (run.step_size <= old.step_size) | _tree.some(_tree.sub(run.z, old.z))
     is_last = (state.attempt >= schedule.SEARCHES) | (not problem.descends)
     state = state.at(form, _tree.where(after < before, new, state.best)).charged(1)

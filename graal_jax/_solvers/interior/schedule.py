@@ -17,7 +17,7 @@ from graal_jax._pytrees import _tree
 from graal_jax._solvers.interior import descent, downhill, termination
 from graal_jax._solvers.interior.curvature import Aim, Players
 from graal_jax._solvers.interior.model import Model
-from graal_jax._solvers.interior.problem import Problem
+from graal_jax._solvers.interior.problem import BoxProblem
 from graal_jax._solvers.interior.starting import PUSHES
 from graal_jax._solvers.interior.working import (
     AGRAAL_STEP,
@@ -30,7 +30,7 @@ from graal_jax._solvers.interior.working import (
     Working,
 )
 
-PATIENCE, _REGULARISED_PATIENCE = 6, 16  # steps of a path without progress
+PATH_PATIENCE, _REGULARISED_PATIENCE = 6, 16  # steps of a path without progress
 # Attempts.
 SEEKING = -len(PUSHES)  # it is known that there is no solution, and a feasible point is sought
 _FIRST_FALLBACK, _MOST_FADED = 5, 8
@@ -38,7 +38,7 @@ SEARCHES = 20  # with descents, before aGRAAL's stretches grow and the solve may
 _FIRST_STRETCH, _MOST_DOUBLINGS = 200, 20
 # Rounds. A cost that surely curves downwards gets more, since a try may end in an endless valley.
 _FIRST_ESCAPE, _LAST_ESCAPE, _LAST_FOR_A_COST = 3, 7, 31
-_QUICK = 30  # steps downhill
+_QUICK_WALK = 30  # steps downhill
 
 
 def is_regularised(state: Working) -> Array:
@@ -50,7 +50,7 @@ def is_seeking(state: Working) -> Array:
 
 
 def is_spent(state: Working) -> Array:
-    patience = jnp.where(is_regularised(state), jnp.int32(_REGULARISED_PATIENCE), PATIENCE)
+    patience = jnp.where(is_regularised(state), jnp.int32(_REGULARISED_PATIENCE), PATH_PATIENCE)
     return state.course.idle >= patience
 
 
@@ -70,10 +70,10 @@ def is_leaving(state: Working) -> Array:
 def pace(state: Working) -> tuple[Array, Array]:
     """Whether steps downhill have led to the point quickly, and whether they have become slow."""
     walk, applies = state.walk, state.is_downhill
-    return applies & (walk.steps < _QUICK), applies & (walk.idle >= downhill.SLOW)
+    return applies & (walk.steps < _QUICK_WALK), applies & (walk.idle >= downhill.SLOW_WALK)
 
 
-def team(problem: Problem, unless: Any = False) -> Players:
+def team(problem: BoxProblem, unless: Any = False) -> Players:
     """Of a game's equilibria, those where the players are well off together come first."""
     assert problem.players is not None
     is_joint = problem.form.vi.has_multipliers and not problem.is_affine
@@ -87,7 +87,7 @@ def _to(state: Working, phase: Any, **changes: Any) -> Working:
 
 
 def after_newton(
-    problem: Problem, state: Working, reach: Array, tried: Array, stagnates: Array
+    problem: BoxProblem, state: Working, reach: Array, tried: Array, stagnates: Array
 ) -> Working:
     """It has failed, so the path or the walk goes on from where it was."""
     new = state._replace(
@@ -100,13 +100,13 @@ def after_newton(
         return new
     # A wrong guess at the active set is no sign that only rounding errors are left.
     walk = state.walk
-    stagnates &= ~(jnp.all(state.w == walk.iterate.w) & (walk.idle < downhill.SLOW))
+    stagnates &= ~(jnp.all(state.w == walk.iterate.w) & (walk.idle < downhill.SLOW_WALK))
     on = state._replace(phase=jnp.int32(DOWNHILL), stagnates=stagnates)
-    on = _tree.where((walk.idle >= downhill.PATIENCE) & ~stagnates, returned(state), on)
+    on = _tree.where((walk.idle >= downhill.WALK_PATIENCE) & ~stagnates, returned(state), on)
     return _tree.where(state.is_downhill, on, new)
 
 
-def after_path(problem: Problem, state: Working, is_outgrown: Array) -> Working:
+def after_path(problem: BoxProblem, state: Working, is_outgrown: Array) -> Working:
     number = jnp.where(is_outgrown, 1, jnp.maximum(state.attempt, 1) + 1)
     doublings = jnp.clip((number - _FIRST_FALLBACK) // 2, 0, _MOST_DOUBLINGS)
     phase, record = jnp.int32(NEW_START), state.descent
@@ -121,7 +121,7 @@ def after_path(problem: Problem, state: Working, is_outgrown: Array) -> Working:
 
 
 def after_pass(
-    problem: Problem, state: Working, model: Model, is_minimum: Array, may_step: Array
+    problem: BoxProblem, state: Working, model: Model, is_minimum: Array, may_step: Array
 ) -> Working:
     """The point stands, unless it is no minimum, or no lower than one that was left for it."""
     players, new = problem.players, state._replace(passes=jnp.array(True), is_minimum=is_minimum)
@@ -147,7 +147,7 @@ def returned(state: Working) -> Working:
     return _to(state, RETURN, round=state.round + 1, has_path=jnp.array(False))
 
 
-def abandoned(problem: Problem, state: Working) -> Working:
+def abandoned(problem: BoxProblem, state: Working) -> Working:
     """Without its best point. It goes downhill from the start, or else tries another."""
     if not problem.recovers:
         return _to(state, state.phase, has_diverged=jnp.array(True))
@@ -160,7 +160,7 @@ def abandoned(problem: Problem, state: Working) -> Working:
     return _tree.where(state.round == 0, _downhill(state, jnp.int32(1)), new)
 
 
-def after_fading(problem: Problem, state: Working) -> Working:
+def after_fading(problem: BoxProblem, state: Working) -> Working:
     """F is zero at the best point only by underflow."""
     given_up = _to(state, state.phase, has_diverged=jnp.array(True))
     return _tree.where(state.attempt >= _MOST_FADED, given_up, abandoned(problem, state))

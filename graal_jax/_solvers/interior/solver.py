@@ -26,7 +26,7 @@ from graal_jax._solvers.interior import forms, path, sparse
 from graal_jax._solvers.interior.box_form import BoxForm, Sample
 from graal_jax._solvers.interior.conic.solver import Conic, has_linear_rows
 from graal_jax._solvers.interior.curvature import Players
-from graal_jax._solvers.interior.problem import Problem
+from graal_jax._solvers.interior.problem import BoxProblem
 from graal_jax._solvers.interior.scaling import Scaling
 from graal_jax._solvers.interior.stages import InteriorStages
 from graal_jax._solvers.interior.state import Attempt, InteriorState
@@ -34,7 +34,7 @@ from graal_jax._solvers.interior.working import FIRST
 from graal_jax._solvers.metric import Euclidean
 from graal_jax.prox._base import has_cones
 
-LARGEST = 8192  # the order of the matrix, which then takes 512 MB in float64
+LARGEST_DENSE = 8192  # the order of the matrix, which then takes 512 MB in float64
 SPARSE = 1000  # the order above which a pattern is looked for
 _SAME = 100  # units in the last place, by which two programs may differ on one problem
 State = InteriorState
@@ -84,12 +84,14 @@ class InteriorPoint(Solver):
             raise TypeError(f"sparsity must be a SciPy sparse matrix, got {kind}")
         self.__dict__["sparsity"] = sparse.Given(self.sparsity)
 
-    def _wish(self, problem: Callable[[], VI], z: PyTree, state: Any) -> sparse.Wish | None:
+    def _sparsity_request(
+        self, problem: Callable[[], VI], z: PyTree, state: Any
+    ) -> sparse.SparsityRequest | None:
         size = _tree.size(z)
         if (self.sparsity is None and size <= SPARSE) or not is_real(z) or size == 0:
             return None
-        return sparse.Wish(
-            math.inf, math.inf, size <= LARGEST // 2 or _fits(problem(), z), self.sparsity
+        return sparse.SparsityRequest(
+            math.inf, math.inf, size <= LARGEST_DENSE // 2 or _fits(problem(), z), self.sparsity
         )
 
     def _for(self, vi: VI, z: PyTree, state: Any) -> Solver:
@@ -123,20 +125,20 @@ def is_real(z: PyTree) -> bool:
 
 
 def _fits(vi: VI, z: PyTree) -> bool:
-    return _tree.size(z) <= LARGEST and (forms.order(vi, z) or 0) <= LARGEST
+    return _tree.size(z) <= LARGEST_DENSE and (forms.order(vi, z) or 0) <= LARGEST_DENSE
 
 
-def prepared(vi: VI, z: PyTree) -> "Prepared | Conic | str":
+def prepared(vi: VI, z: PyTree) -> "PreparedInterior | Conic | str":
     """The solver for points like z, or what stands in the way."""
     if not is_real(z):
         return "needs real unknowns"
     if vi.layout is None:
-        size = _tree.size(z) if _tree.size(z) > LARGEST else forms.order(vi, z)
+        size = _tree.size(z) if _tree.size(z) > LARGEST_DENSE else forms.order(vi, z)
         if size is None:
             return "needs a built-in prox that is polyhedral or conic, such as bounds or an l1 term"
-        if size > LARGEST:
+        if size > LARGEST_DENSE:
             why = vi.why_dense and f". It cannot be sparse, since {vi.why_dense}"
-            limit = f"factorises a dense matrix of order {LARGEST:,} at most"
+            limit = f"factorises a dense matrix of order {LARGEST_DENSE:,} at most"
             return f"{limit}, and this has {size:,}{why}"
     if vi.layout is not None:
         slope = sparse.jacobian(vi, z)
@@ -152,10 +154,10 @@ def prepared(vi: VI, z: PyTree) -> "Prepared | Conic | str":
     # Where we have made F from costs and constraints, its signs are right.
     has_own_signs = vi.kind is not Kind.ANY or vi.has_multipliers
     descends = not (vi.is_minimisation or (has_own_signs and slope.is_constant))
-    return Prepared(slope, descends, vi.players is not None or not slope.is_constant)
+    return PreparedInterior(slope, descends, vi.players is not None or not slope.is_constant)
 
 
-class Prepared(Solver):
+class PreparedInterior(Solver):
     jacobian: jacobian.Jacobian
     descends: bool = static()
     has_way: bool = static()  # whether costs, or the flow of F, tell the steps which way to go
@@ -191,10 +193,10 @@ class Prepared(Solver):
     def _stages(self, vi: VI, z: PyTree) -> InteriorStages:
         return InteriorStages(self._problem(vi, z))
 
-    def _problem(self, vi: VI, z: PyTree) -> Problem:
+    def _problem(self, vi: VI, z: PyTree) -> BoxProblem:
         form = BoxForm(vi, z)
         players = Players.of(form) if self.has_way else None
-        return Problem(form, self.jacobian, players, self.descends, self.recover, lambda _: True)
+        return BoxProblem(form, self.jacobian, players, self.descends, self.recover, lambda _: True)
 
 
 def begin(vi: VI, z0: PyTree) -> State:

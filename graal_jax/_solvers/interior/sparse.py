@@ -24,7 +24,7 @@ from graal_jax._sparsity.layout import Sparse
 from graal_jax._tracing._staging import Staged, stage, uses
 from graal_jax.prox._base import has_cones, polyhedron, without_cones
 
-MOST_BYTES = 2**33  # of the factors
+MOST_FACTOR_BYTES = 2**33  # of the factors
 _MOST_ENTRIES, _MOST_IN_A_ROW = 2**26, 200  # of a pattern; the second on average
 _MOST_COMPRESSED = 2**28  # entries in all the products that give a Jacobian
 _MOST_SUMS = 64  # rows of the prox's polyhedron, which are dense
@@ -47,7 +47,7 @@ class Given:
         return isinstance(other, Given) and other.digest == self.digest
 
 
-class Wish(NamedTuple):
+class SparsityRequest(NamedTuple):
     """What a solver would take in place of a dense matrix."""
 
     most_work: float  # operations of a factorisation, for each entry of the pattern
@@ -118,23 +118,23 @@ class Slope(NamedTuple):
         return self.product.computation.key, *map(is_traced, self.data)
 
 
-def layout(slope: Slope | None, wish: Wish) -> tuple[Sparse | str, list[int]]:
+def layout(slope: Slope | None, request: SparsityRequest) -> tuple[Sparse | str, list[int]]:
     """A layout or the reason against one, and the positions of the data that this rests on."""
     if slope is None:
         return f"its prox has over {_MOST_SUMS} sums, or is not polyhedral", []
     size, read = slope.size, set[int]()
-    if wish.given is None:
+    if request.given is None:
         most = min(_MOST_IN_A_ROW * size, _MOST_ENTRIES)
         found, read = pattern.find(slope.product.computation.with_free_literals, slope.data, most)
     elif slope.has_cones:
         raise ValueError("sparsity cannot be given for a problem with cones: leave it to be found")
     else:
-        found = _of_box_form(wish.given.matrix, slope)
+        found = _of_box_form(request.given.matrix, slope)
     if found is None:
         return "its Jacobian is dense, or rests on indices that are traced", sorted(read)
     found = csr_array(found + scipy.sparse.eye_array(size, dtype=bool))
     found.sort_indices()
-    return _for_pattern(found, slope.has_transpose, wish), sorted(read)
+    return _for_pattern(found, slope.has_transpose, request), sorted(read)
 
 
 def _of_box_form(given: csr_array, slope: Slope) -> csr_array:
@@ -155,22 +155,22 @@ def _of_box_form(given: csr_array, slope: Slope) -> csr_array:
 def planned(found: csr_array) -> tuple[factors.Plan, float] | str:
     """A plan for the pattern and the operations of a factorisation, or what stands in the way."""
     best = ordering.find(found)
-    if best is None or best.entries * factors.BYTES > MOST_BYTES:
-        return f"its factors would take over {MOST_BYTES // 2**30} GB"
+    if best is None or best.entries * factors.BYTES > MOST_FACTOR_BYTES:
+        return f"its factors would take over {MOST_FACTOR_BYTES // 2**30} GB"
     return factors.Plan(found, best.order), best.work
 
 
-def _for_pattern(found: csr_array, has_transpose: bool, wish: Wish) -> Sparse | str:
+def _for_pattern(found: csr_array, has_transpose: bool, request: SparsityRequest) -> Sparse | str:
     if isinstance(made := planned(found), str):
         return made
     size, (plan, work) = found.shape[0], made
-    is_slow = work > max(wish.most_work * found.nnz, wish.cheap_work)
-    if is_slow or (wish.is_optional and wish.given is None and _SLOWER * work > size**3):
+    is_slow = work > max(request.most_work * found.nnz, request.cheap_work)
+    if is_slow or (request.is_optional and request.given is None and _SLOWER * work > size**3):
         return "its factors fill in"
     colours = colouring.find(found, has_transpose)
     if (colours.count + len(colours.long_rows)) * size > _MOST_COMPRESSED:
         return "its Jacobian would take too many evaluations of F"
-    return Sparse.of(found, colours, plan, wish.given is not None)
+    return Sparse.of(found, colours, plan, request.given is not None)
 
 
 def jacobian(vi: VI, z: PyTree) -> Jacobian | None:

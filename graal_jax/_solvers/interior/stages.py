@@ -20,12 +20,12 @@ from graal_jax._solvers.interior import (
 )
 from graal_jax._solvers.interior.curvature import Aim
 from graal_jax._solvers.interior.model import Model
-from graal_jax._solvers.interior.problem import Problem
+from graal_jax._solvers.interior.problem import BoxProblem
 from graal_jax._solvers.interior.working import Working
 
 
 class InteriorStages(Stages):
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: BoxProblem) -> None:
         self.problem, self.may_fade = problem, not problem.is_affine
         self.checks_minima = problem.players is not None and problem.players.aim is not Aim.FLOW
 
@@ -64,7 +64,7 @@ class InteriorStages(Stages):
         return stages if problem.recovers else stages[:2]
 
     def step(
-        self, step: Any, problem: Problem, state: Working, case: Case
+        self, step: Any, problem: BoxProblem, state: Working, case: Case
     ) -> tuple[Working, Array]:
         return step(problem, state._replace(is_tested=jnp.array(False)), case)
 

@@ -6,7 +6,7 @@ from jax import Array
 
 from graal_jax._pytrees import _tree
 from graal_jax._solvers.interior import inactive
-from graal_jax._solvers.interior.problem import Problem
+from graal_jax._solvers.interior.problem import BoxProblem
 from graal_jax._solvers.interior.working import FIRST_ON_PATH, NEARER_START, Working
 
 PUSHES = (1, 1, 1, 10, 1, 0.1, 10, 100)  # for each attempt in turn, to vary the starts
@@ -14,7 +14,7 @@ _FIRST_VARIED = 3  # from this attempt on, the start may be far from the others
 _RETREAT = 0.1  # the share of its push that a start keeps
 
 
-def chosen(problem: Problem, state: Working) -> Working:
+def chosen(problem: BoxProblem, state: Working) -> Working:
     """With a new start, or else with the last one nearer to its base."""
     course = state.course
     base = jnp.where((state.attempt == 0) | (state.attempt % 4 == 2), state.w, state.anchor)
@@ -26,7 +26,7 @@ def chosen(problem: Problem, state: Working) -> Working:
     return state._replace(phase=jnp.int32(FIRST_ON_PATH), course=course)
 
 
-def _start(problem: Problem, state: Working, base: Array) -> Array:
+def _start(problem: BoxProblem, state: Working, base: Array) -> Array:
     """Away from the bounds, but for the variables that a big-M force holds on theirs."""
     form, is_affine, number = problem.form, problem.is_affine, state.attempt
     rows, columns = state.scaling
@@ -45,7 +45,7 @@ def _start(problem: Problem, state: Working, base: Array) -> Array:
     if is_affine or form.vi.has_multipliers:
         bound = jnp.where(state.G > 0, form.lower, form.upper)
         is_held = (forces > inactive.ceiling(forces, size)) & (is_affine | ~form.is_primal)
-        is_held &= jnp.abs(base - bound) <= inactive.GAP * distance
+        is_held &= jnp.abs(base - bound) <= inactive.INACTIVE_GAP * distance
         centre, distance = jnp.where(is_held, bound, centre), jnp.where(is_held, 0, distance)
     return form.inside(centre, distance)
 

@@ -19,32 +19,35 @@ from graal_jax._solvers.interior.model import Model
 from graal_jax._solvers.totals import totals
 
 
-class _Limits(NamedTuple):
+class _Tolerances(NamedTuple):
     affine: float  # the backward error that is put down to rounding, in last places
     stagnant: float  # the backward error that will do where Newton's step gains nothing
     noise: float  # the error that an entry may then have, in last places of the largest
     fallen: float  # the residual, beside the problem's constants
 
 
-_SINGLE, _DOUBLE = _Limits(8, 3e-5, 2, 1e-3), _Limits(64, 3e-9, 200, 1e-5)
+_TOLERANCES_SINGLE, _TOLERANCES_DOUBLE = (
+    _Tolerances(8, 3e-5, 2, 1e-3),
+    _Tolerances(64, 3e-9, 200, 1e-5),
+)
 _CURVED = 4  # as `affine`, for any other F
 _DROWNED = 1e-2  # the share of the constants that a row's rounding may reach
 _SAMPLES = 3  # of the rounding errors
 _SURE = 0.25  # a step is not rounding if none of those changes it by this share
 _RIPPLE = 8  # units in the last place: a move that changes every rounding error of G
 _DETERMINED = 1 / 3  # a power of eps: the most that a solution may be off, beside its size
-_SETTLED = 0.4  # a power of eps: the relative length of a step that leads nowhere
+_SETTLED_STEP = 0.4  # a power of eps: the relative length of a step that leads nowhere
 # Units in the last place of the work along a step, which may then be all rounding.
 _FLOOR_SINGLE, _FLOOR_DOUBLE = 8, 100
 # Such a step counts only if it is this long, and both w and the terms of G have grown this much.
-_LONG, _GROWN = 1e-3, 10
+_LONG_NEWTON_STEP, _GROWN = 1e-3, 10
 _VERY_LONG = 0.05  # for a point that steps downhill have crawled to, in place of that growth
 # Equations often have a ray of solutions, and in float64 a valley hides its residual only far out.
 _GROWN_FOR_EQUATIONS = 1e3
 
 
-def _limits(x: Array) -> _Limits:
-    return _SINGLE if _tree.is_single(x) else _DOUBLE
+def _limits(x: Array) -> _Tolerances:
+    return _TOLERANCES_SINGLE if _tree.is_single(x) else _TOLERANCES_DOUBLE
 
 
 def _hold(bounds: Any, w: Array, G: Array, of_rows: Array, of_entries: Array) -> Array:
@@ -75,7 +78,7 @@ def is_well_determined(
     return jnp.all(sizes @ jnp.abs(moves) <= eps**_DETERMINED * terms[:, None])
 
 
-class Verdict(NamedTuple):
+class BackwardError(NamedTuple):
     is_rounding: Array  # the backward error
     is_small: Array  # enough, if Newton's step gains nothing
     num_evals: int = 2
@@ -84,7 +87,7 @@ class Verdict(NamedTuple):
 
 def verdict(
     form: BoxForm, model: Model, origin: Sample, point: Sample, is_plain: Array, resamples: bool
-) -> Verdict:
+) -> BackwardError:
     """Of the point where the model was taken. A problem `is_plain` if it is affine and convex.
 
     Two things could make the terms large and the point no solution. Next to a pole or a jump, the
@@ -109,7 +112,7 @@ def verdict(
 
     # An entry whose solution is zero has no size. It borrows one, but none from a big M.
     scaled, plain = (jnp.maximum(limits.noise * a, b) for a, b in (sizes[:2], sizes[2:]))
-    plain = jnp.minimum(plain, limits.noise / eps**_SETTLED)
+    plain = jnp.minimum(plain, limits.noise / eps**_SETTLED_STEP)
     borrowed = eps * jnp.minimum(scaled, plain / columns)
     noise = jnp.where(counts | (w != 0), borrowed, 0)
     of_entries = limits.stagnant * jnp.abs(w) + noise
@@ -146,7 +149,7 @@ def verdict(
     secant = jnp.where(absolute(of_entries) == 0, secant, jnp.minimum(secant, of_rows))
     is_small = is_in_scale & holds(jnp.where(is_off & jnp.isfinite(G_aside), secant, of_rows))
     is_exact = is_small & is_rounding(bounds, w, G, terms, is_plain)
-    return Verdict(is_exact, is_small, len(points), errors)
+    return BackwardError(is_exact, is_small, len(points), errors)
 
 
 def active_for_curvature(
@@ -213,8 +216,8 @@ def is_running_off(
         [w, outward, step, primal(point.w), origin.w, acting, origin.G],
         [dw * G, floor * eps * jnp.abs(dw) * terms],
     )
-    leads_out = (outward > eps**_SETTLED * size) & (jnp.abs(work) > rounding)
+    leads_out = (outward > eps**_SETTLED_STEP * size) & (jnp.abs(work) > rounding)
     grown = _GROWN if form.vi.is_minimisation or _tree.is_single(w) else _GROWN_FOR_EQUATIONS
     has_grown = (now > grown * then) & (forces > _GROWN * first_forces)
-    has_grown &= ~is_quick & (step > _LONG * size)
+    has_grown &= ~is_quick & (step > _LONG_NEWTON_STEP * size)
     return leads_out | has_grown | (is_slow & (step > _VERY_LONG * size))

@@ -30,7 +30,7 @@ class Guess(NamedTuple):
     idle: Array  # steps without progress
 
 
-class Course(NamedTuple):
+class PathRecord(NamedTuple):
     """Along one central path, in scaled units but for its first two fields."""
 
     base: Array  # the point that its start was pushed away from
@@ -87,7 +87,7 @@ class Working(SolverState):
     reach: Array  # the scaled residual from which the first path set out
     anchor: Array  # the origin, or the point where aGRAAL last handed back
     guess: Guess
-    course: Course
+    course: PathRecord
     descent: Descent
     walk: Walk
     fallback: AGRAALState
@@ -123,7 +123,7 @@ class Working(SolverState):
         return self.round & 1 == 1
 
 
-_KEPT = (
+_STORED_AS_THEY_ARE = (
     *("z", "Fz", "step_size", "num_evals", "num_rejected", "w", "G", "origin", "phase", "scaling"),
     *("reach", "anchor", "left", "signature", "no_solution"),
 )
@@ -141,9 +141,11 @@ def unpacked(stored: InteriorState) -> Working:
     """The records of methods that are not under way get values that nothing reads."""
     room = stored.attempt._asdict() | {"tried": stored.tried, "flag": stored.is_gaining}
     room |= {str(i): x for i, x in enumerate(stored.attempt.merits)}
-    fields: dict[str, Any] = {name: getattr(stored, name) for name in _KEPT}
+    fields: dict[str, Any] = {name: getattr(stored, name) for name in _STORED_AS_THEY_ARE}
     fields |= dict.fromkeys(_FLAGS, jnp.array(False))
-    for (name, places), kind in zip(_PLACES.items(), (Course, Guess, Descent, Walk), strict=True):
+    for (name, places), kind in zip(
+        _PLACES.items(), (PathRecord, Guess, Descent, Walk), strict=True
+    ):
         fields[name] = kind(*(room[place] for place in places.split()))
     high, low = jnp.divmod(room["number"] + _ATTEMPTS // 2, jnp.int32(_ATTEMPTS))
     return Working(
@@ -171,7 +173,7 @@ def packed(state: Working) -> InteriorState:
         room = _tree.where(is_under_way, room | record, room)
     has_proof, run = state.no_solution | (state.attempt < 0), state.fallback
     return InteriorState(
-        **{name: getattr(state, name) for name in _KEPT},
+        **{name: getattr(state, name) for name in _STORED_AS_THEY_ARE},
         tried=room.pop("tried"),
         is_gaining=room.pop("flag"),
         attempt=Attempt(state.attempt + _ATTEMPTS * state.round, state.has_path, **room),

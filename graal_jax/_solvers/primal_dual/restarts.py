@@ -14,31 +14,34 @@ from graal_jax._solvers.base import MOST_ALONE
 from graal_jax._solvers.equilibration import Pair
 from graal_jax._solvers.primal_dual import scaling
 from graal_jax._solvers.primal_dual.split import Split, X, Y
-from graal_jax._solvers.primal_dual.state import Epoch, PrimalDualState
+from graal_jax._solvers.primal_dual.state import HalpernEpoch, PrimalDualState
 from graal_jax._solvers.restarting import Rule
 from graal_jax.prox._base import ProxFn, scaled
 
 State = PrimalDualState
-_RULE = Rule(sufficient=0.1, necessary=0.5, longest=0.36)
+_HALPERN_RULE = Rule(sufficient=0.1, necessary=0.5, longest=0.36)
 _INTERVAL, _EARLY = 16, 6  # the steps between looks at the epoch, and to an extra one
 _UPSET = 100  # a merit this many times the epoch's first belongs to other data or far longer steps
 _SMOOTHING, _MOST_REWEIGHTING = 0.7, 30  # the power, and the limit, of a change in the weight
-_FIRST_GROWTH, _CAUTION = 1.0, 0.3  # each overload multiplies the growth by the second
+_FIRST_GROWTH, _AFTER_OVERLOAD = 1.0, 0.3  # each overload multiplies the growth by the second
 _RELIEF = 0.97  # the load that is aimed for after an overload
 _NEW_CURVATURE = 2  # the change in the logarithm of a step that is more than the probes' noise
 _AFTER_OVERFLOW = 0.1  # times the steps
-_ROUNDING, _STILL = 8, 100  # units in the last place: of noise in a step, and of a block at rest
+# Units in the last place: of noise in a step, and of a block that stagnates.
+_STEP_ULPS, _STAGNANT_BLOCK = 8, 100
 
 
-def first_epoch(scales: scaling.Scales, prox: ProxFn | None, z: Pair, Fz: Pair) -> Epoch:
+def first_epoch(scales: scaling.Scales, prox: ProxFn | None, z: Pair, Fz: Pair) -> HalpernEpoch:
     one = _tree.scalar(1, z)
     settings = {"weight": _first_weight(scales, prox, z, Fz), "length": one, "age": jnp.int32(0)}
     return _epoch(scales, prox, z, Fz, growth=_FIRST_GROWTH * one, **settings)
 
 
-def _epoch(scales: scaling.Scales, prox: ProxFn | None, z: Pair, Fz: Pair, **rest: Any) -> Epoch:
+def _epoch(
+    scales: scaling.Scales, prox: ProxFn | None, z: Pair, Fz: Pair, **rest: Any
+) -> HalpernEpoch:
     steps = scaling.steps(scales, prox, rest["weight"], rest["length"])
-    return Epoch(z, Fz, push(z, Fz, steps), steps, **rest)
+    return HalpernEpoch(z, Fz, push(z, Fz, steps), steps, **rest)
 
 
 def push(z: Pair, Fz: Pair, steps: Pair) -> Pair:
@@ -46,7 +49,7 @@ def push(z: Pair, Fz: Pair, steps: Pair) -> Pair:
     return _tree.sub(z[X], moves[X]), _tree.add(z[Y], moves[Y])
 
 
-def begun(state: State, epoch: Epoch) -> State:
+def begun(state: State, epoch: HalpernEpoch) -> State:
     logs = jax.tree.map(jnp.log, epoch.steps)
     typical = jnp.exp(sum(_tree.scalar(_tree.total(x), logs) / _tree.size(x) for x in logs) / 2)
     return state._replace(epoch=epoch, pushed=epoch.anchor, count=jnp.int32(0), step_size=typical)
@@ -99,7 +102,7 @@ def load(split: Split, new: State) -> Array:
     """The factor by which the steps were too long since the last look, if it is above 1.
 
     It is the largest eigenvalue of F's curvature and coupling along that move, in units of the
-    steps. So it sees only the face that the iterates are on, where longer steps are often stable.
+    steps. So it sees only the active set of the iterates, where longer steps are often stable.
     """
     roots = jax.tree.map(jnp.sqrt, new.epoch.steps)
     down = lambda v: _tree.multiply(jax.tree.map(jnp.reciprocal, roots), v)
@@ -107,7 +110,7 @@ def load(split: Split, new: State) -> Array:
     x, y = (_tree.scalar(_tree.norm(part), dz) for part in down(dz))
     acting = _tree.multiply(has_moved(new.z, new.sight.z), new.Fz)
     size = _tree.norm(down(new.z)) + _tree.norm(_tree.multiply(roots, acting))
-    noise = _ROUNDING * _tree.eps(dz) * size
+    noise = _STEP_ULPS * _tree.eps(dz) * size
     work = [_tree.scalar(_tree.inner(a, b), dz) for a, b in zip(dz, dF, strict=True)]
     across = -work[Y] if split.is_curved[X] else work[X]
     if all(split.is_curved):
@@ -119,7 +122,7 @@ def load(split: Split, new: State) -> Array:
 
 def is_over(state: State, last_merit: Array) -> Array:
     count, merit, first = state.count, state.sight.merit, state.first_merit
-    is_ripe = _RULE.is_due(merit, first, last_merit, count, state.epoch.age + count)
+    is_ripe = _HALPERN_RULE.is_due(merit, first, last_merit, count, state.epoch.age + count)
     return (count % _INTERVAL == 0) & is_ripe | is_upset(state)
 
 
@@ -141,7 +144,7 @@ def restart(state: State, prox: ProxFn | None, load: Array) -> State:
         Fz,
         weight=jnp.where(is_overloaded, epoch.weight, _next_weight(state)),
         length=epoch.length * jnp.where(has_overflowed, _AFTER_OVERFLOW, factor),
-        growth=jnp.where(is_overloaded, _CAUTION * epoch.growth, epoch.growth),
+        growth=jnp.where(is_overloaded, _AFTER_OVERLOAD * epoch.growth, epoch.growth),
         age=jnp.where(is_upset(state) & ~is_overloaded, 0, epoch.age + state.count),
     )
     return begun(state, following)
@@ -168,15 +171,17 @@ def with_scales(state: State, prox: ProxFn | None, scales: scaling.Scales) -> St
 
 def has_other_data(state: State, Fz: Pair) -> Array:
     change = scaling.sizes(state.scales, _tree.sub(Fz, state.Fz), -1)[::-1]
-    noise = _STILL * _tree.eps(Fz) * _natural_sizes(state.scales, state.z, Fz, state.epoch.z)
+    noise = (
+        _STAGNANT_BLOCK * _tree.eps(Fz) * _natural_sizes(state.scales, state.z, Fz, state.epoch.z)
+    )
     return ~jnp.all(change <= noise)
 
 
 def _next_weight(state: State) -> Array:
-    """Towards the ratio of how far the blocks have moved, or of their sizes if they are at rest."""
+    """Towards the ratio of how far the blocks have moved, or of their sizes if they stagnate."""
     scales, weight = state.scales, state.epoch.weight
     sizes = _natural_sizes(scales, state.z, state.Fz, state.epoch.z)
     moves = scaling.sizes(scales, _tree.sub(state.z, state.epoch.z), 1)
-    x, y = jnp.maximum(moves, _STILL * _tree.eps(state.z) * sizes)
+    x, y = jnp.maximum(moves, _STAGNANT_BLOCK * _tree.eps(state.z) * sizes)
     change = jnp.clip((y / x / weight) ** _SMOOTHING, 1 / _MOST_REWEIGHTING, _MOST_REWEIGHTING)
     return weight * jnp.where(jnp.isnan(change), 1, change)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.equilibration import (
-    PROBES,
+    NORM_PROBES,
     Pair,
     Products,
     exp,
@@ -58,7 +58,7 @@ def _norm(products: Products, logs: Pair) -> Array:
 def _stiffness(products: Products, prox: ProxFn | None) -> tuple[Pair, Pair, Array]:
     """A diagonal that bounds the map, its rows' norms, and the products that this took."""
     logs, norms, rounds, _ = sinkhorn(products, functools.partial(pool, prox))
-    return _tree.scale(_norm(products, logs), exp(logs, -2)), norms, PROBES * rounds + _POWERS
+    return _tree.scale(_norm(products, logs), exp(logs, -2)), norms, NORM_PROBES * rounds + _POWERS
 
 
 def survey(split: Split, prox: ProxFn | None, z: Pair) -> tuple[Scales, Array]:
@@ -88,7 +88,7 @@ def without_stiff(scales: Scales, prox: ProxFn | None, z: Pair) -> tuple[Pair, P
     return jax.tree.map(lambda x, log: jnp.where(log < 0, 0, x), z, logs), exp(logs)
 
 
-def on_face(
+def on_active_set(
     split: Split, prox: ProxFn | None, z: Pair, scales: Scales, free: Pair
 ) -> tuple[Scales, Array]:
     """Balanced again as if only the free entries could move, and the evaluations spent."""
@@ -98,7 +98,7 @@ def on_face(
     # An entry that is held may be far stiffer once it leaves, so its step never grows.
     careful = lambda free, new, old: jnp.where(free > 0, new, jnp.minimum(new, old))
     logs = pool(prox, jax.tree.map(careful, free, found.logs, old))
-    return scales._replace(coupling=exp(logs, -2)), PROBES * found.rounds
+    return scales._replace(coupling=exp(logs, -2)), NORM_PROBES * found.rounds
 
 
 def curvature(split: Split, prox: ProxFn | None, z: Pair) -> tuple[Pair, Array]:

@@ -10,7 +10,7 @@ from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers.base import VI, Kind, Solver, Step, has_broken_down
 from graal_jax._solvers.equilibration import Pair, with_part
-from graal_jax._solvers.primal_dual import evidence, restarts, scaling
+from graal_jax._solvers.primal_dual import certificate, restarts, scaling
 from graal_jax._solvers.primal_dual.split import Split, X, Y, split
 from graal_jax._solvers.primal_dual.state import PrimalDualState, Sight
 from graal_jax.prox._base import coarse, scaled
@@ -19,8 +19,8 @@ State = PrimalDualState
 # Of the PDHG step. 2 would be a full reflection, which damps no rounding error. With curvature, the
 # steps of `scaling.steps` allow the second.
 _RELAXATION, _RELAXATION_IF_CURVED = 1.98, 1.5
-_NOISE = 256  # units in the last place, which reflection lets build up
-_LONG = 256  # steps in an epoch
+_REFLECTION_ULPS = 256  # units in the last place, which reflection lets build up
+_LONG_EPOCH = 256  # steps in an epoch
 _STAGNANT, _OLD = 0.5, 100  # an epoch ends above this share of its first merit, after so many steps
 
 
@@ -55,10 +55,10 @@ class PrimalDual(Solver):
         return self._for(vi._replace(kind=Kind.SADDLE), state.z, None)._step(vi, state)
 
 
-def prepared(vi: VI, z: PyTree) -> "_Prepared | str":
+def prepared(vi: VI, z: PyTree) -> "_PreparedPrimalDual | str":
     """The solver for points like z, or what stands in the way."""
     found = split(vi, z)
-    return found if isinstance(found, str) else _Prepared(found)
+    return found if isinstance(found, str) else _PreparedPrimalDual(found)
 
 
 def _anchoring(state: State) -> Array:
@@ -69,10 +69,12 @@ def _anchoring(state: State) -> Array:
 def _unless_noise(reflected: Array, image: Array, z: Array, first: Array) -> Array:
     """An entry that the prox holds can be pushed so hard that its rounding would drown the rest."""
     move = reflected - image
-    return jnp.where((z == first) & (abs(move) < _NOISE * _tree.eps(z) * abs(image)), 0, move)
+    return jnp.where(
+        (z == first) & (abs(move) < _REFLECTION_ULPS * _tree.eps(z) * abs(image)), 0, move
+    )
 
 
-class _Prepared(Solver):
+class _PreparedPrimalDual(Solver):
     split: Split
 
     _bounds_residual = True
@@ -86,11 +88,11 @@ class _Prepared(Solver):
         prox = lambda side, v: scaled(vi.prox, with_part(state.z, side, v), one, steps)[side]
 
         x = prox(X, pushed[X])
-        pull = F_y(x, epoch.z[Y])  # -A x, and a constant
-        y = prox(Y, _tree.add_scaled(pushed[Y], -2, _tree.multiply(steps[Y], pull)))
-        Fz = F_x(x, y), F_y(x, y) if self.split.is_curved[Y] else pull
+        coupling = F_y(x, epoch.z[Y])  # -A x, and a constant
+        y = prox(Y, _tree.add_scaled(pushed[Y], -2, _tree.multiply(steps[Y], coupling)))
+        Fz = F_x(x, y), F_y(x, y) if self.split.is_curved[Y] else coupling
         state = state._replace(z=(x, y), Fz=Fz, count=state.count + 1)
-        reflected = _tree.towards(pushed, self._relaxation, self._image(state, pull))
+        reflected = _tree.towards(pushed, self._relaxation, self._image(state, coupling))
         state = state._replace(
             pushed=_tree.towards(reflected, _anchoring(state), epoch.anchor),
             num_evals=state.num_evals + 1,
@@ -101,19 +103,19 @@ class _Prepared(Solver):
     def _relaxation(self) -> float:
         return _RELAXATION_IF_CURVED if any(self.split.is_curved) else _RELAXATION
 
-    def _image(self, state: State, pull: PyTree) -> Pair:
+    def _image(self, state: State, coupling: PyTree) -> Pair:
         """What `pushed` would be after a plain PDHG step."""
-        F_y = _tree.towards(state.Fz[Y], 2, pull) if self.split.is_curved[Y] else pull
+        F_y = _tree.towards(state.Fz[Y], 2, coupling) if self.split.is_curved[Y] else coupling
         return restarts.push(state.z, (state.Fz[X], F_y), state.epoch.steps)
 
     def _sight(self, state: State) -> Sight:
         """The step's move is found again from its result, so that ordinary steps keep nothing."""
-        epoch, share, pull = state.epoch, _anchoring(state), state.Fz[Y]
+        epoch, share, coupling = state.epoch, _anchoring(state), state.Fz[Y]
         if self.split.is_curved[Y]:
-            pull = self.split.halves[Y](state.z[X], epoch.z[Y])
+            coupling = self.split.halves[Y](state.z[X], epoch.z[Y])
         reflected = _tree.towards(state.pushed, -share / (1 - share), epoch.anchor)
         beyond = jax.tree.map(
-            _unless_noise, reflected, self._image(state, pull), state.z, state.epoch.z
+            _unless_noise, reflected, self._image(state, coupling), state.z, state.epoch.z
         )
         size = lambda power: _tree.norm(_tree.multiply(jax.tree.map(power, epoch.steps), beyond))
         merit, bound = (size(x) / (self._relaxation - 1) for x in (jax.lax.rsqrt, jnp.reciprocal))
@@ -134,13 +136,13 @@ class _Prepared(Solver):
         is_stagnant = (now.merit > _STAGNANT * new.first_merit) & (new.epoch.age >= _OLD)
 
         def examine(state: State) -> State:
-            found, ray = evidence.proof(vi, self.split, state)
-            spent = state.num_evals + evidence.EVALUATIONS
+            found, ray = certificate.search(vi, self.split, state)
+            spent = state.num_evals + certificate.EVALUATIONS
             pushed = _tree.where(found, ray, state.pushed)
             state = state._replace(no_solution=found, pushed=pushed, num_evals=spent)
             if not self.split.is_game:  # on a linear program it does more harm than good
                 return state
-            is_stuck = (load <= 1) & (state.count >= _LONG) & scaling.is_uneven(state.scales)
+            is_stuck = (load <= 1) & (state.count >= _LONG_EPOCH) & scaling.is_uneven(state.scales)
             return _tree.when(is_stuck, refit, state)
 
         def survey(state: State) -> State:
@@ -150,7 +152,7 @@ class _Prepared(Solver):
 
         def refit(state: State) -> State:
             free = restarts.has_moved(state.z, state.epoch.z)
-            scales, spent = scaling.on_face(self.split, vi.prox, state.z, state.scales, free)
+            scales, spent = scaling.on_active_set(self.split, vi.prox, state.z, state.scales, free)
             state = state._replace(num_evals=state.num_evals + spent)
             return restarts.with_scales(state, vi.prox, scales)
 

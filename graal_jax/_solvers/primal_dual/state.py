@@ -3,12 +3,14 @@
 from jax import Array
 
 from graal_jax._pytrees._node import Node
+from graal_jax._pytrees._stored import stored_as
 from graal_jax._solvers.base import SolverState
 from graal_jax._solvers.equilibration import Pair
 from graal_jax._solvers.primal_dual.scaling import Scales
 
 
-class Epoch(Node):
+@stored_as(__name__, "Epoch")
+class HalpernEpoch(Node):
     """What stays the same from one restart to the next."""
 
     z: Pair  # where it began
@@ -38,7 +40,7 @@ class PrimalDualState(SolverState):
     sight: Sight
     first_merit: Array  # in this epoch
     no_solution: Array
-    epoch: Epoch
+    epoch: HalpernEpoch
     scales: Scales
 
     @property

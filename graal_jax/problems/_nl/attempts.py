@@ -7,11 +7,11 @@ import numpy as np
 
 from graal_jax._solve.solution import Solution, Status
 from graal_jax.problems._nl.diagnosis import Doctor, Finding
+from graal_jax.problems._nl.evaluator import Evaluator
 from graal_jax.problems._nl.padded import Padded
-from graal_jax.problems._nl.run import Run
 
 if TYPE_CHECKING:
-    from graal_jax.problems._nl.solving import Prepared
+    from graal_jax.problems._nl.solving import PreparedModel
 
 MAX_STEPS = 5000
 _UNDECIDED = Status.STALLED, Status.DIVERGED, Status.NONFINITE  # the last if the host stopped it
@@ -42,7 +42,9 @@ class _Ending(NamedTuple):
 class Attempts:
     """They share the steps and the time of one solve. Their points are padded."""
 
-    def __init__(self, prepared: "Prepared", run: Run, call: Any, limits: dict[str, Any]) -> None:
+    def __init__(
+        self, prepared: "PreparedModel", run: Evaluator, call: Any, limits: dict[str, Any]
+    ) -> None:
         self.prepared, self.run, self.call = prepared, run, call
         self.limits: dict[str, Any] = {"max_steps": MAX_STEPS} | limits
         self.done: list[Solution] = []

@@ -1,4 +1,4 @@
-"""Tell a modeller why the steps have come to rest, and whether a solution is isolated."""
+"""Tell a modeller why the steps stagnate, and whether a solution is isolated."""
 
 import math
 from collections.abc import Callable
@@ -8,16 +8,16 @@ import numpy as np
 
 from graal_jax.problems._nl import restoration
 from graal_jax.problems._nl.program import MOST_RESIDUAL
-from graal_jax.problems._nl.restoration import Rest, Restoration
+from graal_jax.problems._nl.restoration import Restoration, Restored
 
 # Steps that leave over this share of the least residual. The wait doubles each time that it ends.
-_PATIENCE, _PROGRESS = 200, 0.9
-_RESCALINGS, _NEAR = 3, 1e-3  # and the miss beyond which such scales only hide a row
+_DIAGNOSIS_PATIENCE, _PROGRESS = 200, 0.9
+_RESCALINGS, _HIDDEN_MISS = 3, 1e-3  # and the miss beyond which such scales only hide a row
 _OF_ITS_TERMS, _OF_THE_LARGEST = 1e-4, 1e-9  # a miss that says nothing of the row itself
 _NOTABLE = 1e-2  # of the largest miss or move
 _NULL = 1e-4  # of a random move
 _MOVE = 1e-2  # of a variable, by which another solution is sought
-_MOST_NAMES = 5
+_MOST_LISTED = 5
 
 
 class Finding(NamedTuple):
@@ -26,7 +26,7 @@ class Finding(NamedTuple):
     is_accepted: bool = False  # or else it seems a solution, which the solver has yet to test
 
 
-def listed(names: list[str], most: int = _MOST_NAMES) -> str:
+def listed(names: list[str], most: int = _MOST_LISTED) -> str:
     return ", ".join(names[:most] + [f"{len(names) - most} more"] * (len(names) > most))
 
 
@@ -56,8 +56,8 @@ class Doctor:
         self.rows, self.start, self.is_program, self.is_late = rows, start, is_program, is_late
         self.accepts, self.may_restart, self.is_hasty = accepts, may_restart, is_hasty
         self.finding: Finding | None = None
-        self._least, self._idle, self._within, self._patience = math.inf, 0, 0, _PATIENCE
-        self._from_start: Rest | None = None
+        self._least, self._idle, self._within, self._patience = math.inf, 0, 0, _DIAGNOSIS_PATIENCE
+        self._from_start: Restored | None = None
 
     def stops(self, z: np.ndarray, residual: float) -> bool:
         """After each step, with the best point."""
@@ -65,7 +65,7 @@ class Doctor:
         self._within = self._within + 1 if residual <= MOST_RESIDUAL else 0
         if residual < _PROGRESS * self._least:
             self._least, self._idle = residual, 0
-        if self.accepts and min(self._idle, self._within) >= _PATIENCE:
+        if self.accepts and min(self._idle, self._within) >= _DIAGNOSIS_PATIENCE:
             self._within = 0
             if meets_the_limit(self.rows, z):
                 self.finding = Finding(z, is_accepted=True)
@@ -82,7 +82,7 @@ class Doctor:
             return Finding(z, is_accepted=True)
         return self.examined(z, is_final=True)
 
-    def _restored(self, z: np.ndarray) -> Rest:
+    def _restored(self, z: np.ndarray) -> Restored:
         rows = self.rows
         moves = ~rows.is_dual & ~rows.is_further
         counts = rows.is_dual | (not self.is_program)
@@ -92,9 +92,9 @@ class Doctor:
             return first
         # Where the start is of another size than the solution, its scales make a false minimum.
         for _ in range(_RESCALINGS):
-            z = (rest := run(z, z)).z
-            if rest.is_solved and rows.misses(z)[counts].max() <= _NEAR:
-                return rest
+            z = (restored := run(z, z)).z
+            if restored.is_solved and rows.misses(z)[counts].max() <= _HIDDEN_MISS:
+                return restored
         return first
 
     def examined(self, z: np.ndarray, is_final: bool = False) -> Finding | None:
@@ -102,19 +102,17 @@ class Doctor:
 
         So unless this `is_final`, a conflict counts only if the start leads to the same worst row.
         """
-        if len(z) > restoration.LARGEST:
+        if len(z) > restoration.LARGEST_RESTORED:
             return None
-        rests = [self._restored(z)]
-        if not rests[0].is_solved:
+        ends = [self._restored(z)]
+        if not ends[0].is_solved:
             self._from_start = self._from_start or self._restored(self.start)
-            rests.append(self._from_start)
-        if rests[-1].is_solved:
-            return Finding(rests[-1].z) if self.may_restart and not self.is_program else None
-        lengths = np.nan_to_num([np.linalg.norm(x.misses) for x in rests], nan=np.inf)
-        best = rests[lengths.argmin()]
-        agree = (
-            all(x.is_minimum for x in rests) and len({abs(x.misses).argmax() for x in rests}) == 1
-        )
+            ends.append(self._from_start)
+        if ends[-1].is_solved:
+            return Finding(ends[-1].z) if self.may_restart and not self.is_program else None
+        lengths = np.nan_to_num([np.linalg.norm(x.misses) for x in ends], nan=np.inf)
+        best = ends[lengths.argmin()]
+        agree = all(x.is_minimum for x in ends) and len({abs(x.misses).argmax() for x in ends}) == 1
         if not best.is_minimum or not (agree or is_final):
             return None
         sizes, misses = abs(best.misses), self.rows.misses(best.z)
@@ -128,7 +126,7 @@ class Doctor:
 
 def freedom(rows: Restoration, z: np.ndarray, num_variables: int) -> list[str]:
     """The file's variables that can move together from this solution, to another."""
-    if len(z) > restoration.LARGEST:
+    if len(z) > restoration.LARGEST_RESTORED:
         return []
     is_off = (rows.lower < z) & (z < rows.upper)
     is_loose = (rows.lower < rows.upper) & ~is_off & ~rows.is_further
@@ -148,9 +146,9 @@ def _moving(rows: Restoration, z: np.ndarray, is_free: np.ndarray, num_variables
     for sign in (1, -1):
         step = sign * _MOVE * direction / direction[lead]
         tried = np.clip(z + units * step, rows.lower, rows.upper)
-        rest = rows.run(tried, tried, np.ones(len(z), bool), moves, lambda: False)
-        moved = np.where(is_own, abs(rest.z - z), 0)
-        if rest.is_solved and moved[lead] > 0:
+        restored = rows.run(tried, tried, np.ones(len(z), bool), moves, lambda: False)
+        moved = np.where(is_own, abs(restored.z - z), 0)
+        if restored.is_solved and moved[lead] > 0:
             shares = moved / np.maximum(abs(z), _MOVE * units)
             return [
                 x.name

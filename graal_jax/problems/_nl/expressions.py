@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from graal_jax.problems._nl.graph import Graph, Value
+from graal_jax.problems._nl.graph import ExpressionGraph, Value
 from graal_jax.problems._nl.operations import FIXED, LISTS, SLOPES
 from graal_jax.problems._nl.sources import Source
 
 DEEPEST = 1_000_000
-_SUM, _PIECEWISE = 54, 64
-_WEIGHTS = {0: [1.0, 1.0], 1: [1.0, -1.0], 16: [-1.0]}
+_SUM_CODE, _PIECEWISE = 54, 64
+_LINEAR_WEIGHTS = {0: [1.0, 1.0], 1: [1.0, -1.0], 16: [-1.0]}
 _LESS, _QUOTIENT, _IFF = 6, 55, 73
-_NUMBERS = {"n": "d", "s": "h", "l": "i"}
+_NUMBER_FORMATS = {"n": "d", "s": "h", "l": "i"}
 _REFUSED = {
     **{56: "precision", 57: "round", 58: "trunc", 59: "count", 60: "numberof", 61: "numberof"},
     **{62: "atleast", 63: "atmost", 65: "an if that gives text", 66: "exactly", 74: "alldiff"},
@@ -24,7 +24,7 @@ _REFUSED = {
 
 def read(
     source: Source,
-    graph: Graph,
+    graph: ExpressionGraph,
     variable: Callable[[int], Value],
     owner: str,
     imported: dict[int, str],
@@ -55,9 +55,9 @@ def read(
 
 
 def _number(source: Source, key: str, owner: str) -> float:
-    if key not in _NUMBERS:
+    if key not in _NUMBER_FORMATS:
         source.fail(f"expected a term of {owner}, found {key!r}") if key else source.cut()
-    if math.isnan(value := float(source.fields(_NUMBERS[key])[0])):
+    if math.isnan(value := float(source.fields(_NUMBER_FORMATS[key])[0])):
         source.fail(f"{owner} has a constant that is NaN")
     return value
 
@@ -65,24 +65,24 @@ def _number(source: Source, key: str, owner: str) -> float:
 def _count(source: Source, code: int, owner: str) -> int:
     if code in FIXED:
         return len(SLOPES[FIXED[code]])
-    if code in _WEIGHTS or code in (_LESS, _QUOTIENT, _IFF):
-        return len(_WEIGHTS.get(code, "ab"))
+    if code in _LINEAR_WEIGHTS or code in (_LESS, _QUOTIENT, _IFF):
+        return len(_LINEAR_WEIGHTS.get(code, "ab"))
     if code in _REFUSED:
         source.fail(f"{owner} uses {_REFUSED[code]}, which graal-jax cannot solve with")
-    if code not in LISTS and code not in (_SUM, _PIECEWISE):
+    if code not in LISTS and code not in (_SUM_CODE, _PIECEWISE):
         source.fail(f"{owner} has the unknown operator {code}")
     if (count := source.fields("i")[0]) < 1:
         source.fail(f"{owner} has a list of {count} terms")
     return count * (2 if code == _PIECEWISE else 1)
 
 
-def _applied(graph: Graph, code: int, operands: list[Any]) -> Value:
+def _applied(graph: ExpressionGraph, code: int, operands: list[Any]) -> Value:
     if code in FIXED:
         return graph.apply(FIXED[code], *operands)
-    if code in _WEIGHTS or code == _SUM:
-        return graph.sum(operands, _WEIGHTS.get(code) or [1.0] * len(operands), absorbs=True)
+    if code in _LINEAR_WEIGHTS or code == _SUM_CODE:
+        return graph.sum(operands, _LINEAR_WEIGHTS.get(code) or [1.0] * len(operands), absorbs=True)
     if code == _LESS:
-        return graph.apply(np.maximum, graph.sum(operands, _WEIGHTS[1]), 0.0)
+        return graph.apply(np.maximum, graph.sum(operands, _LINEAR_WEIGHTS[1]), 0.0)
     if code == _QUOTIENT:
         return graph.apply(np.trunc, graph.apply(np.divide, *operands))
     if code == _IFF:
@@ -96,7 +96,7 @@ def _applied(graph: Graph, code: int, operands: list[Any]) -> Value:
     return operands[0]
 
 
-def _piecewise(graph: Graph, slopes: list[float], breaks: list[float], x: Value) -> Value:
+def _piecewise(graph: ExpressionGraph, slopes: list[float], breaks: list[float], x: Value) -> Value:
     """It is zero at zero."""
     bends = [after - before for before, after in itertools.pairwise(slopes)]
     at_zero = sum(bend * max(at, 0) for bend, at in zip(bends, breaks, strict=True))

@@ -11,7 +11,7 @@ Value = int | float  # the number of a node, or a constant
 VARIABLE, CONSTANT, SUM = "variable", "constant", "sum"
 
 
-class Graph:
+class ExpressionGraph:
     """A node is a variable, a constant, a weighted sum with an offset, or an operation."""
 
     def __init__(self) -> None:
@@ -152,7 +152,7 @@ class Graph:
 class _Symbol(np.lib.mixins.NDArrayOperatorsMixin):
     """Arithmetic on it adds nodes to the graph."""
 
-    def __init__(self, graph: Graph, value: Value) -> None:
+    def __init__(self, graph: ExpressionGraph, value: Value) -> None:
         self.graph, self.value = graph, value
 
     def __array_ufunc__(self, kind: Any, method: str, *operands: Any, **unused: Any) -> "_Symbol":

@@ -7,25 +7,27 @@ from scipy.sparse import csr_array
 from graal_jax._solvers.interior import sparse
 from graal_jax._sparsity.layout import Sparse
 from graal_jax.problems._nl import pairing
-from graal_jax.problems._nl.graph import Graph, Value
+from graal_jax.problems._nl.graph import ExpressionGraph, Value
 from graal_jax.problems._nl.system import Unknown
 from graal_jax.problems._nl.tape import Tape
 
-DENSE = 256  # unknowns
-_CHEAP = 2**13
+DENSE_UNKNOWNS = 256  # unknowns
+_CHEAP_ENTRIES = 2**13
 _ENTRIES_IN_A_ROW = 12  # that any sparse size has room for
 _NUDGES = [sign * size for size in (1e-2, 1.0, 10.0, 1e3) for sign in (1, -1)] * 3
 
 
 def _rounded_up(count: int, size: int) -> int:
     """Small sizes lie further apart, since their waste costs less than a program."""
-    return size if count <= size else _rounded_up(count, size * (4 if size < _CHEAP else 2))
+    return size if count <= size else _rounded_up(count, size * (4 if size < _CHEAP_ENTRIES else 2))
 
 
 class Padded:
-    """The added unknowns are fixed at zero. The `least` size is `DENSE` over a power of 4."""
+    """Added unknowns are fixed at zero. The `least` size is `DENSE_UNKNOWNS` over a power of 4."""
 
-    def __init__(self, graph: Graph, unknowns: list[Unknown], cost: Value, least: int) -> None:
+    def __init__(
+        self, graph: ExpressionGraph, unknowns: list[Unknown], cost: Value, least: int
+    ) -> None:
         self.unknowns, self.count = unknowns, len(unknowns)
         self.tape = Tape(graph, [x.row for x in unknowns], [x.node for x in unknowns])
         self._cost = Tape(graph, [cost], [x.node for x in unknowns])
@@ -37,7 +39,7 @@ class Padded:
         self._entry_signs = self.signs[rows]
         self.layout: Sparse | None = None
         self._places, self._length = rows * self.size + columns, self.size**2
-        if self.size > DENSE:
+        if self.size > DENSE_UNKNOWNS:
             self._hold_sparse(rows, columns)
 
     def pad(self, x: np.ndarray) -> np.ndarray:

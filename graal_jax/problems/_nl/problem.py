@@ -19,8 +19,8 @@ from graal_jax._solvers.auto import Auto
 from graal_jax._solvers.interior import InteriorPoint
 from graal_jax._tracing import _compile
 from graal_jax.problems._nl import program, reader
-from graal_jax.problems._nl.run import Run
-from graal_jax.problems._nl.solving import MAX_STEPS, Prepared
+from graal_jax.problems._nl.evaluator import Evaluator
+from graal_jax.problems._nl.solving import MAX_STEPS, PreparedModel
 from graal_jax.problems._problem import Problem
 from graal_jax.prox import box
 
@@ -43,12 +43,12 @@ def from_nl(path: str | os.PathLike[str]) -> Problem:
     Raises:
         ValueError: With the line of a damaged file, or the row or variable that cannot be solved.
     """
-    prepared = Prepared(reader.read(Path(path)))
+    prepared = PreparedModel(reader.read(Path(path)))
     bounds = box(prepared.lower, prepared.upper)
     return _FromFile(_operator(prepared), prepared.start.copy(), (), bounds, prepared)
 
 
-def _operator(prepared: Prepared) -> Any:
+def _operator(prepared: PreparedModel) -> Any:
     size = len(prepared.start)
 
     @jax.custom_jvp
@@ -74,7 +74,7 @@ def _point(z: Any, name: str, *sizes: int) -> Any:
     return z
 
 
-def _from_duals(prepared: Prepared, given: Any, z0: Any) -> Any:
+def _from_duals(prepared: PreparedModel, given: Any, z0: Any) -> Any:
     """The multipliers in z, for duals like those in `sol.multipliers`."""
     model, n = prepared.model, len(prepared.model.names)
     if not prepared.is_program:
@@ -91,7 +91,7 @@ def _from_duals(prepared: Prepared, given: Any, z0: Any) -> Any:
 
 
 class _FromFile(Problem):
-    prepared: Prepared = static(default=None)
+    prepared: PreparedModel = static(default=None)
 
     def solve(self, **options: Any) -> Solution:
         """With any options of `solve`. The solver is `Auto` unless you give one."""
@@ -115,7 +115,7 @@ class _FromFile(Problem):
 
     def _at_once(self, z0: np.ndarray, progress: bool, **limits: Any) -> Solution:
         prepared = self.prepared
-        run = Run(prepared.padded, report=_show if progress else None)
+        run = Evaluator(prepared.padded, report=_show if progress else None)
         sol = prepared.solve(run, z0, **limits)
         if progress:
             print(file=sys.stderr)
@@ -128,7 +128,7 @@ class _FromFile(Problem):
     def _traced(self, z0: Array, progress: bool, **limits: Any) -> Solution:
         prepared = self.prepared
         start = calls.ask(prepared, "narrowed", prepared.padded.size, jax.lax.stop_gradient(z0))
-        sol = prepared.with_verdict(program.run(prepared.job(prepared.unwatched, start, **limits)))
+        sol = prepared.with_verdict(program.run(prepared.job(prepared.evaluator, start, **limits)))
         if prepared.has_further:
             misses = calls.ask(prepared, "misses", prepared.num_rows, sol.value)
             sol = prepared.with_further_rows(sol, misses, limits)

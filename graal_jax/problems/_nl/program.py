@@ -13,7 +13,7 @@ from graal_jax._pytrees._node import Node, static
 from graal_jax._solve.api import solve
 from graal_jax._solve.solution import Solution
 from graal_jax._solvers.base import VI, Advice, Kind
-from graal_jax._solvers.interior.solver import Prepared
+from graal_jax._solvers.interior.solver import PreparedInterior
 from graal_jax._solvers.interior.stages import InteriorStages
 from graal_jax._solvers.interior.working import Working
 from graal_jax._solvers.jacobian import Jacobian
@@ -49,7 +49,7 @@ def _is_close(job: Job, z: Array, Fz: Array) -> Array:
     return _tree.largest(jnp.clip(Fz, z - job.upper, z - job.lower)) <= MOST_RESIDUAL
 
 
-class _Slope(Node):
+class _HostJacobian(Node):
     token: Array
     entries: int | None = static()
 
@@ -59,7 +59,7 @@ class _Slope(Node):
         return calls.ask(self.token, "jacobian", self.entries, z), jnp.array(True)
 
 
-class _WatchedStages(InteriorStages):
+class _ReportingStages(InteriorStages):
     """After each step the host hears of the best point, and may end the solve."""
 
     token: Array
@@ -70,7 +70,7 @@ class _WatchedStages(InteriorStages):
         return state._replace(step_size=goes_on * state.step_size), is_step
 
 
-class _Watched(Prepared):
+class _Reporting(PreparedInterior):
     job: Job | None = None
 
     def _stages(self, vi: VI, z: Array) -> InteriorStages:
@@ -85,7 +85,7 @@ class _Watched(Prepared):
         problem = self._problem(vi, z)
         if job.tol is None and job.rtol is None:
             problem = problem._replace(is_acceptable=lambda x: _is_close(job, x.z, x.Fz))
-        stages = _WatchedStages(problem)
+        stages = _ReportingStages(problem)
         stages.token = job.token
         return stages
 
@@ -96,9 +96,9 @@ class _Watched(Prepared):
 @jax.jit
 def run(job: Job) -> Solution:
     job = jax.lax.stop_gradient(job)
-    slope = _Slope(job.token, None if job.layout is None else len(job.layout.rows))
+    slope = _HostJacobian(job.token, None if job.layout is None else len(job.layout.rows))
     has_way = job.num_variables is not None
-    solver = _Watched(
+    solver = _Reporting(
         Jacobian(slope, job.is_affine, 1), True, has_way, True, job._replace(state=None)
     )
     steps = job.max_steps if job.history is None else job.history

@@ -10,8 +10,8 @@ import numpy as np
 
 from graal_jax import _text
 from graal_jax.problems._nl import expressions
-from graal_jax.problems._nl.graph import Graph, Value
-from graal_jax.problems._nl.sources import Binary, Source, Text
+from graal_jax.problems._nl.graph import ExpressionGraph, Value
+from graal_jax.problems._nl.sources import BinarySource, Source, TextSource
 
 MOST_BYTES = 2**28
 _HEADER = (3, 2, 2, 2, 2, 2, 2, 2, 3)  # the least count of numbers on each line after the first
@@ -19,12 +19,12 @@ _BOUNDS = {"0": "dd", "1": "d", "2": "d", "3": "", "4": "d"}
 _BIG_ENDIAN, _REAL_SUFFIX = 2, 4
 
 
-class Model(NamedTuple):
+class ParsedModel(NamedTuple):
     """Variable i is node i of the graph."""
 
     path: Path
     options: list[str]  # from the first line, for the .sol file
-    graph: Graph
+    graph: ExpressionGraph
     names: list[str]
     bounds: np.ndarray  # the lower and the upper one of each variable
     start: np.ndarray
@@ -38,21 +38,21 @@ class Model(NamedTuple):
     has_objective: bool
 
 
-def read(path: Path) -> Model:
+def read(path: Path) -> ParsedModel:
     return parsed(_text.read_bytes(path, MOST_BYTES), path)
 
 
-def parsed(raw: bytes, path: Path, names: tuple[list[str], list[str]] | None = None) -> Model:
+def parsed(raw: bytes, path: Path, names: tuple[list[str], list[str]] | None = None) -> ParsedModel:
     """`names` has those of the variables and of the rows. Otherwise they lie beside `path`."""
     if raw.startswith(b"b"):
         *lines, rest = raw.split(b"\n", 10)
         text = b"\n".join(lines).decode("latin-1")
     else:
         text = _text.decode(raw, path, ".nl")
-    source: Source = (head := Text(path, text))
+    source: Source = (head := TextSource(path, text))
     first, counts = _header(head)
     if first[0] == "b":
-        source = Binary(path, raw, len(raw) - len(rest), counts[4][2] == _BIG_ENDIAN)
+        source = BinarySource(path, raw, len(raw) - len(rest), counts[4][2] == _BIG_ENDIAN)
     model = _Reader(source, counts, names).model(first[1:].split())
     if first[0] == "g" and text[-1].isdigit() and "#" not in text.rpartition("\n")[2]:
         cause = "has no line ending. If the file was cut there, its last number is wrong"
@@ -60,7 +60,7 @@ def parsed(raw: bytes, path: Path, names: tuple[list[str], list[str]] | None = N
     return model
 
 
-def _header(source: Text) -> tuple[str, list[list[int]]]:
+def _header(source: TextSource) -> tuple[str, list[list[int]]]:
     first, counts = source.line(), []
     if first[:1] not in ("g", "b") or not re.fullmatch(r"(\d{1,2}(\s[-+.\deE\s]*)?)?", first[1:]):
         source.fail("this is no .nl file, which begins with g or b and some numbers")
@@ -84,7 +84,7 @@ def _names(path: Path, count: int, letter: str) -> list[str]:
 
 class _Reader:
     def __init__(self, source: Source, counts: list[list[int]], names: Any) -> None:
-        self.source, self.counts, self.graph = source, counts, Graph()
+        self.source, self.counts, self.graph = source, counts, ExpressionGraph()
         self.n, self.m, self.num_objectives = counts[0][:3]
         if max(counts[0][:3]) > source.size:
             source.fail("the header counts more than the file can hold. It may have been cut")
@@ -98,7 +98,7 @@ class _Reader:
         self.partners: dict[int, int] = {}
         self.imported: dict[int, str] = {}
 
-    def model(self, options: list[str]) -> Model:
+    def model(self, options: list[str]) -> ParsedModel:
         self._refuse_integers()
         while key := self.source.key():
             self._segment(key)
@@ -112,7 +112,7 @@ class _Reader:
         for key, vector in (("x", start), ("d", duals)):
             places, values = self.found.get((key, 0), ([], []))
             vector[places] = values
-        return Model(
+        return ParsedModel(
             path=self.source.path,
             options=options,
             graph=self.graph,

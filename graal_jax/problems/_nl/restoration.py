@@ -15,23 +15,24 @@ import scipy.sparse.linalg
 from graal_jax.problems._nl.system import Unknown
 from graal_jax.problems._nl.tape import Tape
 
-LARGEST = 20_000  # unknowns. Its factors have no plan, so their size is not known beforehand
-_DENSE = 200  # the order up to which LAPACK is quicker than SuperLU
-_MOST_TRIALS = 100
-_SOLVED = 1e-12  # a scaled row
+# Unknowns. Its factors have no plan, so their size is not known beforehand.
+LARGEST_RESTORED = 20_000
+_LAPACK_ORDER = 200  # the order up to which LAPACK is quicker than SuperLU
+_MOST_RESTORING_TRIALS = 100
+_SOLVED_ROW = 1e-12  # a scaled row
 _WINDOW, _LEAST_GAIN = 10, 1e-3  # trials, and the share of the violation that they must take off
 _FIRST_DAMPING, _EASED, _RAISED = 0.1, 3, 4
-_SINGULAR = 1e-9  # a scaled singular value
+_SINGULAR_VALUE = 1e-9  # a scaled singular value
 
 
-class Rest(NamedTuple):
+class Restored(NamedTuple):
     z: np.ndarray
     misses: np.ndarray  # scaled, of each row
     is_minimum: bool  # of a violation that is not zero
 
     @property
     def is_solved(self) -> bool:
-        return bool(abs(self.misses).max(initial=0) <= _SOLVED)
+        return bool(abs(self.misses).max(initial=0) <= _SOLVED_ROW)
 
 
 def residual(z: np.ndarray, Fz: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -84,7 +85,7 @@ class Restoration:
         counts: np.ndarray,
         moves: np.ndarray,
         is_late: Callable[[], bool],
-    ) -> Rest:
+    ) -> Restored:
         """From z, with the rows that `count`. They are scaled as at the point `like`."""
         factors, units = self._scales(like, self._slopes(like))
         (rows, columns), own = self.tape.pattern, np.arange(len(z))
@@ -101,27 +102,27 @@ class Restoration:
             return misses, in_own, in_row
 
         now, damping, lengths, entries = measured(z), _FIRST_DAMPING, [], None
-        for _ in range(_MOST_TRIALS):
+        for _ in range(_MOST_RESTORING_TRIALS):
             misses, length = now[0], float(np.linalg.norm(now[0]))
             lengths.append(length)
-            if not np.isfinite(length) or abs(misses).max() <= _SOLVED or is_late():
+            if not np.isfinite(length) or abs(misses).max() <= _SOLVED_ROW or is_late():
                 break
             if len(lengths) > _WINDOW and length > (1 - _LEAST_GAIN) * lengths[-1 - _WINDOW]:
-                return Rest(z, misses, True)
+                return Restored(z, misses, True)
             if entries is None:
                 slopes = (now[2] * factors)[rows] * self._slopes(z) * units[columns]
                 entries = np.r_[slopes, now[1]]
                 force = np.bincount(pattern[1], entries * misses[pattern[0]], len(z))
                 is_held = ~moves | np.where(force > 0, z <= self.lower, z >= self.upper)
                 entries = np.where(is_held[pattern[1]], 0, entries)
-            weight = max(damping * min(length, 1), _SINGULAR)
+            weight = max(damping * min(length, 1), _SINGULAR_VALUE)
             step = _least_squares(pattern, entries, misses, weight)
             new = np.clip(z - units * step, self.lower, self.upper)
             if np.linalg.norm((tried := measured(new))[0]) < length:
                 z, now, damping, entries = new, tried, damping / _EASED, None
             else:
                 damping = weight / min(length, 1) * _RAISED
-        return Rest(z, now[0], False)
+        return Restored(z, now[0], False)
 
     @np.errstate(all="ignore")
     def null_direction(self, z: np.ndarray, is_free: np.ndarray) -> np.ndarray:
@@ -137,7 +138,7 @@ class Restoration:
         )
         move = np.where(moves, np.sin(np.arange(1, len(z) + 1) ** 2.0), 0)
         change = np.bincount(rows, entries * move[columns], len(z))
-        return move - _least_squares((rows, columns), entries, change, _SINGULAR)
+        return move - _least_squares((rows, columns), entries, change, _SINGULAR_VALUE)
 
 
 def _least_squares(
@@ -151,7 +152,7 @@ def _least_squares(
     )
     entries, b = np.concatenate([entries, entries, ones, -ones]), np.concatenate([b, 0 * ones])
     try:
-        if len(b) <= _DENSE:
+        if len(b) <= _LAPACK_ORDER:
             matrix = np.bincount(rows * len(b) + columns, entries, len(b) ** 2)
             return np.linalg.solve(matrix.reshape(len(b), -1), b)[size:]
         kept = entries != 0

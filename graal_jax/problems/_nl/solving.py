@@ -7,28 +7,28 @@ from typing import Any
 import jax
 import numpy as np
 
-from graal_jax._host.calls import Servant
+from graal_jax._host.calls import HostCallback
 from graal_jax._solve.solution import Multipliers, Solution, Status
 from graal_jax._solvers.interior import recovery, working
 from graal_jax.problems._nl import attempts, diagnosis, program, system
 from graal_jax.problems._nl.attempts import MAX_STEPS
-from graal_jax.problems._nl.padded import DENSE, Padded
-from graal_jax.problems._nl.reader import Model
+from graal_jax.problems._nl.evaluator import Evaluator, for_each
+from graal_jax.problems._nl.padded import DENSE_UNKNOWNS, Padded
+from graal_jax.problems._nl.reader import ParsedModel
 from graal_jax.problems._nl.restoration import Restoration, residual
-from graal_jax.problems._nl.run import Run, for_each
 from graal_jax.problems._nl.tape import Tape
 
 _LOCAL = " The point is a local optimum. It is the best of all if the model is convex."
-_WORSE = " The point is only a local optimum. The start was feasible and better."
-_STATIONARY = " The point is only stationary. It is optimal if the model is convex."
+_WORSE_THAN_START = " The point is only a local optimum. The start was feasible and better."
+_ONLY_STATIONARY = " The point is only stationary. It is optimal if the model is convex."
 NOT_ISOLATED = " The solution is not isolated. These variables can move together: "
 _MOST_FREE = 12  # variables that are named
 
 
-class Prepared(Servant):
+class PreparedModel(HostCallback):
     """What is found once for a model. Its points are the file's variables and any multipliers."""
 
-    def __init__(self, model: Model, least_size: int = DENSE) -> None:
+    def __init__(self, model: ParsedModel, least_size: int = DENSE_UNKNOWNS) -> None:
         super().__init__(os.urandom(32))
         self.model, self.is_program = model, system.is_program(model)
         self.unknowns = system.unknowns(model)
@@ -48,7 +48,9 @@ class Prepared(Servant):
         self.rows = Restoration(kept, tape or self.padded.tape)
         in_hessian = np.maximum(*self.padded.tape.pattern) < len(model.names)
         self.is_linear = self.is_program and not in_hessian.any()
-        self.unwatched = Run(self.padded)  # for traced solves, whose programs keep this object
+        self.evaluator = Evaluator(
+            self.padded
+        )  # for traced solves, whose programs keep this object
 
     @functools.cached_property
     def plainly_padded(self) -> Padded:
@@ -107,7 +109,7 @@ class Prepared(Servant):
         before, after = (self.model.sense * self.objective(x) for x in (start, z))
         misses = residual(0 * start, self.tape(start), self.lower, self.upper)
         is_worse = not misses[n:].any() and after - before > 1e-6 * (1 + abs(before))
-        return _WORSE if is_worse else _LOCAL
+        return _WORSE_THAN_START if is_worse else _LOCAL
 
     def duals(self, z: np.ndarray) -> np.ndarray:
         """For each row, the objective's gain from a unit more of its limit."""
@@ -115,7 +117,7 @@ class Prepared(Servant):
         rows = np.array([x.dual_of for x in self.unknowns[n:]], int)
         return for_each(lambda z: np.bincount(rows, self.model.sense * z[n:], m) + 0.0, z)
 
-    def job(self, run: Run, start: Any, **limits: Any) -> program.Job:
+    def job(self, run: Evaluator, start: Any, **limits: Any) -> program.Job:
         padded, is_affine = run.padded, run.padded.tape.is_affine
         given = {"tol": None, "rtol": None, "max_steps": MAX_STEPS, "state": None, "history": None}
         count = None if self.is_linear or not self.is_program else np.int32(len(self.model.names))
@@ -124,7 +126,7 @@ class Prepared(Servant):
         return program.Job(run.token, start, padded.lower, padded.upper, padded.layout, **fields)
 
     def solve(
-        self, run: Run, start: np.ndarray, call: Any = program.run, **limits: Any
+        self, run: Evaluator, start: np.ndarray, call: Any = program.run, **limits: Any
     ) -> Solution:
         """In NumPy's arrays and float64, with the multipliers still in `value` and `best`."""
         sol = attempts.Attempts(self, run, call, limits).outcome(self.narrowed(start))
@@ -186,7 +188,7 @@ class Prepared(Servant):
         if self.is_program:
             is_equation = np.equal(*self.model.limits.T)
             multipliers = Multipliers(duals[~is_equation], duals[is_equation])
-            caveat = _STATIONARY if sol.is_minimum is None else _LOCAL
+            caveat = _ONLY_STATIONARY if sol.is_minimum is None else _LOCAL
             advice = advice._replace(if_converged=advice.if_converged or caveat)
             sol = sol._replace(multipliers=multipliers, _advice=advice)
         return sol._replace(value=sol.value[:n], best=sol.best[:n])

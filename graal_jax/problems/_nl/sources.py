@@ -30,7 +30,7 @@ class Source:
         self.fail("the file ends too soon. It has been cut, or a count in it is wrong")
 
 
-class Text(Source):
+class TextSource(Source):
     def __init__(self, path: Path, text: str) -> None:
         self.path, self._lines, self._read = path, re.sub("#.*", "", text).split("\n"), 0
         self.size = len(self._lines)
@@ -64,7 +64,7 @@ class Text(Source):
         self.fail(f"expected {expected}, found {text[:40]!r}")
 
 
-class Binary(Source):
+class BinarySource(Source):
     def __init__(self, path: Path, raw: bytes, start: int, is_big_endian: bool) -> None:
         self.path, self._raw, self._read, self.size = path, raw, start, len(raw)
         self._order = ">" if is_big_endian else "<"

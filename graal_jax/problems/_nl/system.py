@@ -5,8 +5,8 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from graal_jax.problems._nl.graph import Graph, Value
-from graal_jax.problems._nl.reader import Model
+from graal_jax.problems._nl.graph import ExpressionGraph, Value
+from graal_jax.problems._nl.reader import ParsedModel
 
 _FREE = (-math.inf, math.inf)
 _MOST_WEIGHTS = 100_000  # that `squared` adds. Beyond that, a partner enters only some rows
@@ -28,7 +28,7 @@ class Unknown(NamedTuple):
     is_further: bool = False  # it is in no row, and only stands beside one that has no variable
 
 
-def is_program(model: Model) -> bool:
+def is_program(model: ParsedModel) -> bool:
     """A constant objective is a placeholder, unless the rows alone make no square system."""
     if not isinstance(model.objective, float):
         return True
@@ -38,7 +38,7 @@ def is_program(model: Model) -> bool:
     return model.has_objective and not model.partners and not is_square
 
 
-def unknowns(model: Model) -> list[Unknown]:
+def unknowns(model: ParsedModel) -> list[Unknown]:
     """The file's variables, and then any multipliers."""
     for names, boxes in ((model.names, model.bounds), (model.row_names, model.limits)):
         for i in np.flatnonzero(boxes[:, 0] > boxes[:, 1]):
@@ -58,11 +58,11 @@ def unknowns(model: Model) -> list[Unknown]:
     return _first_order(model, found)
 
 
-def _refuse(model: Model, cause: str) -> NoReturn:
+def _refuse(model: ParsedModel, cause: str) -> NoReturn:
     raise ValueError(f"{model.path} cannot be solved: {cause}")
 
 
-def _paired(model: Model, found: list[Unknown]) -> list[Unknown]:
+def _paired(model: ParsedModel, found: list[Unknown]) -> list[Unknown]:
     graph, equations, inequalities = model.graph, [], []
     taken: dict[int, int] = {}
     for i, (row, name) in enumerate(zip(model.rows, model.row_names, strict=True)):
@@ -96,7 +96,7 @@ def _paired(model: Model, found: list[Unknown]) -> list[Unknown]:
     return found
 
 
-def squared(graph: Graph, given: list[Unknown]) -> list[Unknown]:
+def squared(graph: ExpressionGraph, given: list[Unknown]) -> list[Unknown]:
     """A system that is regular where the given one has an isolated solution.
 
     Further inequalities, which come last, are left out. Which equation follows from the others may
@@ -122,7 +122,7 @@ def without_further(given: list[Unknown]) -> list[Unknown]:
     return [held(x) for x in given if x.is_equation or not x.is_further]
 
 
-def _first_order(model: Model, found: list[Unknown]) -> list[Unknown]:
+def _first_order(model: ParsedModel, found: list[Unknown]) -> list[Unknown]:
     """Of `sense * objective - multipliers @ rows`."""
     graph, multipliers = model.graph, []
     for i, (row, name) in enumerate(zip(model.rows, model.row_names, strict=True)):
@@ -146,7 +146,9 @@ def _first_order(model: Model, found: list[Unknown]) -> list[Unknown]:
     ] + multipliers
 
 
-def without_auxiliaries(graph: Graph, given: list[Unknown]) -> tuple[list[Unknown], list[Value]]:
+def without_auxiliaries(
+    graph: ExpressionGraph, given: list[Unknown]
+) -> tuple[list[Unknown], list[Value]]:
     """Fewer unknowns, and each of the given ones in terms of those.
 
     Pyomo writes `F(x)` complementing x as `v` complementing x, with the equation `v = F(x)`.

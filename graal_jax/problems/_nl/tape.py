@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graal_jax.problems._nl.graph import CONSTANT, SUM, Graph, Value
+from graal_jax.problems._nl.graph import CONSTANT, SUM, ExpressionGraph, Value
 from graal_jax.problems._nl.operations import SLOPES
 
 MOST_PRODUCTS = 2**26  # that the chain rule takes
@@ -26,7 +26,7 @@ class _Group(NamedTuple):
     sums: Any = None  # the weights, where each sum starts, the offsets, and the sum of each term
 
 
-class _Stage(NamedTuple):
+class _Level(NamedTuple):
     results: slice
     places: np.ndarray
     edges: np.ndarray
@@ -36,14 +36,16 @@ class _Stage(NamedTuple):
 class _Chain(NamedTuple):
     edges: list[list[slice]]  # of each group's varying operands
     entering: np.ndarray  # the edge into each node; for a root, one whose flow is 1
-    stages: list[_Stage]
+    stages: list[_Level]
     size: int
     rows: np.ndarray
     columns: np.ndarray
 
 
 class Tape:
-    def __init__(self, graph: Graph, outputs: Sequence[Value], inputs: Sequence[int]) -> None:
+    def __init__(
+        self, graph: ExpressionGraph, outputs: Sequence[Value], inputs: Sequence[int]
+    ) -> None:
         nodes = [graph.as_node(x) for x in outputs]
         self.num_inputs, self._uses = len(inputs), graph.uses(nodes)
         constants: list[int] = []
@@ -139,7 +141,7 @@ class _Joiner:
     """Lays out the gradient of each root, as sums over the gradients of its leaves."""
 
     def __init__(self, num_inputs: int, num_nodes: int) -> None:
-        self.stages: list[_Stage] = []
+        self.stages: list[_Level] = []
         self.width, self.size, self.products = max(num_inputs, 1), num_inputs, 0
         self.starts, self.columns = np.arange(num_nodes), np.arange(num_inputs)
         self.counts = (self.starts < num_inputs).astype(int)
@@ -159,7 +161,7 @@ class _Joiner:
         if new.stop > len(self.columns):
             self.columns = np.resize(self.columns, 2 * new.stop)
         self.columns[new], self.size = columns, new.stop
-        self.stages.append(_Stage(new, places, np.repeat(edges, counts), sources))
+        self.stages.append(_Level(new, places, np.repeat(edges, counts), sources))
         if are_nodes:
             nodes, firsts, counts = np.unique(rows, return_index=True, return_counts=True)
             self.starts[nodes], self.counts[nodes] = new.start + firsts, counts
@@ -171,7 +173,9 @@ def _product(a: np.ndarray, b: Any) -> np.ndarray:
     return np.where((a == 0) | (b == 0), 0.0, a * b)
 
 
-def _group(graph: Graph, key: tuple[Any, ...], nodes: list[int], places: np.ndarray) -> _Group:
+def _group(
+    graph: ExpressionGraph, key: tuple[Any, ...], nodes: list[int], places: np.ndarray
+) -> _Group:
     level, kind, *is_varying = key
     results = slice(places[nodes[0]], places[nodes[-1]] + 1)
     joined = lambda lists: list(itertools.chain.from_iterable(lists[x] for x in nodes))

@@ -6,20 +6,22 @@ from jax import Array, lax
 
 from graal_jax._pytrees import _tree
 from graal_jax._solvers import farkas
-from graal_jax._solvers.interior.conic.model import Model
+from graal_jax._solvers.interior.conic.model import ConicModel
 
 # Times the root of the slopes' error, by which a ray along a cone's edge may miss its work.
-_MARGIN = 4
-_FAR = 100  # times the size of the start, before which no ray is looked for
-_NEAR = 3e-2  # the residual of a direction that is worth polishing
-_TURNS = 3
+_EDGE_MARGIN = 4
+_RAY_BEGINS = 100  # times the size of the start, before which no ray is looked for
+_WORTH_POLISHING = 3e-2  # the residual of a direction that is worth polishing
+_POLISHES = 3
 
 
 def is_worth_seeking(w: Array, size: Array) -> Array:
-    return _tree.largest(w) > _FAR * size
+    return _tree.largest(w) > _RAY_BEGINS * size
 
 
-def proof(model: Model, w: Array, G: Array, at_zero: Array, is_affine: bool) -> tuple[Array, Array]:
+def proof(
+    model: ConicModel, w: Array, G: Array, at_zero: Array, is_affine: bool
+) -> tuple[Array, Array]:
     """Whether there is no solution, and the scaled direction that shows it.
 
     That is zero where multipliers are beside a ray of unknowns, which alone shows only that the
@@ -39,10 +41,10 @@ def proof(model: Model, w: Array, G: Array, at_zero: Array, is_affine: bool) -> 
         tried = jnp.stack([jnp.where(form.is_primal, 0, d), d])
         return count + 1, d, jax.vmap(lambda d: _holds(model, d, at_zero))(tried)
 
-    going = lambda carry: (carry[0] < _TURNS) & ~carry[2][0]
+    going = lambda carry: (carry[0] < _POLISHES) & ~carry[2][0]
     d = _tree.ratio(w, _tree.largest(w))
-    is_near = cone.residual(d, model.times(d)) < _NEAR
-    first = jnp.where(is_near, jnp.int32(0), _TURNS), d, jnp.zeros(2, bool)
+    is_near = cone.residual(d, model.times(d)) < _WORTH_POLISHING
+    first = jnp.where(is_near, jnp.int32(0), _POLISHES), d, jnp.zeros(2, bool)
     _, d, (conflicts, runs_off) = lax.while_loop(going, turn, first)
     # A G that jumps has constant slopes too.
     error = jnp.abs(G - model.times(w) - at_zero)
@@ -53,18 +55,18 @@ def proof(model: Model, w: Array, G: Array, at_zero: Array, is_affine: bool) -> 
     )
 
 
-def _receding(model: Model) -> Model:
+def _receding(model: ConicModel) -> ConicModel:
     """On the directions in which the set has no end."""
     lower, upper = (jnp.where(jnp.isfinite(x), 0, x) for x in (model.lower, model.upper))
     return model._replace(lower=lower, upper=upper)
 
 
-def _cleaned(model: Model, d: Array) -> Array:
+def _cleaned(model: ConicModel, d: Array) -> Array:
     least = farkas.by_matrix(d).exact * _tree.largest(d)
     return jnp.where(model.form.algebra.norm(d) > least, d, 0)
 
 
-def _holds(model: Model, d: Array, at_zero: Array) -> Array:
+def _holds(model: ConicModel, d: Array, at_zero: Array) -> Array:
     """Whether `<G, d>` is negative on all the set."""
     form, algebra, limits = model.form, model.form.algebra, farkas.by_matrix(d)
     d = _cleaned(model, d)
@@ -78,5 +80,5 @@ def _holds(model: Model, d: Array, at_zero: Array) -> Array:
     size = jnp.maximum(
         jnp.sum(jnp.abs(works)), _tree.largest(jnp.where(d == 0, 0, at_zero)) * _tree.largest(d)
     )
-    margin = _MARGIN * limits.exact**0.5 * size
+    margin = _EDGE_MARGIN * limits.exact**0.5 * size
     return jnp.all(is_blocked | is_level) & (jnp.sum(works) + margin < 0)

@@ -16,9 +16,9 @@ from graal_jax._solvers.interior.model import DenseFactors, shift, step_size
 from graal_jax._sparsity.layout import Sparse
 
 _EVEN = 2  # the factor by which the largest entries of rows may differ from 1
-_DAMPING = 1e-2  # of the relative residual
+_NEWTON_DAMPING = 1e-2  # of the relative residual
 FAR = 300  # times the size of the start
-_GAP = 0.4  # a power of eps: the share of the cost that a far point may be off by
+_FAR_GAP = 0.4  # a power of eps: the share of the cost that a far point may be off by
 
 
 def equilibrated(form: ConeForm, matrix: Array, needed: Array, old: Array) -> Array:
@@ -28,7 +28,7 @@ def equilibrated(form: ConeForm, matrix: Array, needed: Array, old: Array) -> Ar
     return ruiz(matrix, _EVEN, needed, jnp.stack([old, old]), form.layout, pooled)[0]
 
 
-def balanced(model: "Model", at_zero: Array) -> Array:
+def balanced(model: "ConicModel", at_zero: Array) -> Array:
     """The matrix leaves the unit of the cost open, as far as its curvature is below the rest."""
     form, layout = model.form, model.form.layout
     sizes = jnp.abs(at_zero * model.scale)
@@ -47,7 +47,7 @@ def balanced(model: "Model", at_zero: Array) -> Array:
     return model.scale * jnp.where(form.is_primal, factor, 1 / factor)
 
 
-class Model(NamedTuple):
+class ConicModel(NamedTuple):
     form: ConeForm
     scale: Array  # w is this times the scaled variables
     matrix: Array
@@ -56,13 +56,13 @@ class Model(NamedTuple):
     step_size: Array  # about the reciprocal of the slope of F
 
     @classmethod
-    def of(cls, form: ConeForm, matrix: Array, scale: Array) -> "Model":
+    def of(cls, form: ConeForm, matrix: Array, scale: Array) -> "ConicModel":
         scaled = form.layout.of_rows(scale) * matrix * form.layout.of_columns(scale)
         bounds = form.lower / scale, form.upper / scale
         return cls(form, scale, scaled, *bounds, step_size(form.layout, matrix))
 
-    def rescaled(self, scale: Array) -> "Model":
-        matrix = Model.of(self.form, self.matrix, scale / self.scale).matrix
+    def rescaled(self, scale: Array) -> "ConicModel":
+        matrix = ConicModel.of(self.form, self.matrix, scale / self.scale).matrix
         lower, upper = self.form.lower / scale, self.form.upper / scale
         return self._replace(scale=scale, matrix=matrix, lower=lower, upper=upper)
 
@@ -83,7 +83,7 @@ class Model(NamedTuple):
         G, lengths = self.tempered(G, size + _tree.largest(w)), norm(w)
         gap = (lengths + norm(G)) @ jnp.abs(w - self.projection(w - G)[0])
         cost = jnp.abs(w) @ jnp.abs(G - slope) + jnp.abs(w @ slope)
-        is_sound = gap + eps * lengths @ self.terms(w) <= eps**_GAP * cost
+        is_sound = gap + eps * lengths @ self.terms(w) <= eps**_FAR_GAP * cost
         return (_tree.largest(w) > FAR * size) & ~is_sound
 
     def unscaled(self, w: Array) -> Array:
@@ -113,9 +113,9 @@ class Model(NamedTuple):
         It is Newton's step for Robinson's normal map. A proximal term that falls with the `share`
         of the residual keeps it short where the solution is not unique.
         """
-        (nearest, face), damping = self.projection(w - G), shift(w) + _DAMPING * share
+        (nearest, active_set), damping = self.projection(w - G), shift(w) + _NEWTON_DAMPING * share
         b = (nearest - w) * (1 - damping) - self.times(nearest - w)
-        return (face, face.mapped(lambda x: 1 - x + damping * x).values), b
+        return (active_set, active_set.mapped(lambda x: 1 - x + damping * x).values), b
 
     def factorise(self, moves: Spectral, holds: Values) -> Callable[[Array], Array]:
         """Solves with `J P + Q`. P `moves`, and Q has the eigenvalues `holds`.

@@ -17,22 +17,23 @@ from graal_jax._pytrees import _tree
 from graal_jax._solvers.interior import termination
 from graal_jax._solvers.interior.box_form import Sample
 from graal_jax._solvers.interior.conic.jordan import Spectral
-from graal_jax._solvers.interior.conic.model import FAR, Model
-from graal_jax._solvers.interior.conic.state import FIRST, ConicState, Course
+from graal_jax._solvers.interior.conic.model import FAR, ConicModel
+from graal_jax._solvers.interior.conic.state import BEGINNING, ConicState, Course
 from graal_jax._solvers.interior.elimination import Elimination
 from graal_jax._solvers.interior.model import DenseFactors, shift, zeros_after
 
-_REGULARISATION = 0.2  # times the least residual so far, as a share of the problem's size
+_OPENING_REGULARISATION = 0.2  # times the least residual so far, as a share of the problem's size
 # So many steps in a row that leave over this share of it, on the whole matrix and on a reduced one.
-_GAIN, _PATIENCE, _REDUCED_PATIENCE = 0.7, 3, 6
-_NEAR = 0.55  # a power of eps: the share of the size from which one step leaves only rounding
+_OPENING_GAIN, _OPENING_PATIENCE, _REDUCED_OPENING_PATIENCE = 0.7, 3, 6
+# A power of eps: the share of the size from which one step leaves only rounding.
+_ONE_STEP_AWAY = 0.55
 # Last places of the largest terms. A point that misses by more is on a kink, among multipliers that
 # are not unique, and the path finds a better one.
-_ROUNDING = 64
-_ENDED = _REDUCED_PATIENCE + 1
+_OPENING_ULPS = 64
+_ENDED = _REDUCED_OPENING_PATIENCE + 1
 
 
-class Trial(NamedTuple):
+class NewtonTrial(NamedTuple):
     v: Array
     residual: Array  # the largest entry of the normal map
     least: Array
@@ -42,7 +43,7 @@ class Trial(NamedTuple):
 class Opening(Elimination):
     """`whole` is the constant model, and `at_zero` its scaled G."""
 
-    def __init__(self, whole: Model, at_zero: Array, is_convex: Any) -> None:
+    def __init__(self, whole: ConicModel, at_zero: Array, is_convex: Any) -> None:
         form, after = whole.form, zeros_after(jnp.asarray(is_convex, at_zero.dtype))
         super().__init__(whole.matrix + after, at_zero, form.is_free, form.is_primal)
         self.whole, self.at_zero, self.is_convex = whole, at_zero, is_convex
@@ -50,51 +51,55 @@ class Opening(Elimination):
         own, scale = jnp.abs(jnp.diagonal(self.schur)), whole.scale[self.kept]
         mean = part.algebra.sum(own) / part.algebra.sum(jnp.ones_like(own))
         self.unit = unit = jnp.where((mean > 0) & self.is_reduced, jax.lax.rsqrt(mean), 1)
-        self.model = Model.of(part, self.schur / scale[:, None] / scale[None], scale * unit)
+        self.model = ConicModel.of(part, self.schur / scale[:, None] / scale[None], scale * unit)
         self.constant = self.force * unit
         self.size = _tree.largest(self.model.projection(-self.constant)[0])
 
     def _misses(self, v: Array) -> tuple[Array, Spectral]:
-        point, face = self.model.projection(v)
-        return self.model.times(point) + self.constant + (v - point), face
+        point, active_set = self.model.projection(v)
+        return self.model.times(point) + self.constant + (v - point), active_set
 
-    def _factors(self, face: Spectral, weight: Any) -> DenseFactors:
+    def _factors(self, active_set: Spectral, weight: Any) -> DenseFactors:
         moves, identity = (
-            self.model.form.dense(face),
-            jnp.eye(len(face.unit), dtype=face.unit.dtype),
+            self.model.form.dense(active_set),
+            jnp.eye(len(active_set.unit), dtype=active_set.unit.dtype),
         )
         holds = identity - moves + (weight + shift(moves)) * moves
         # Both are symmetric. Built as its transpose, it is in LAPACK's layout and needs no copy.
         return DenseFactors.of((moves @ self.model.matrix.T + holds).T)
 
-    def first(self, state: ConicState) -> Trial:
+    def first(self, state: ConicState) -> NewtonTrial:
         """A solve that was cut short has left its trial where the path will be."""
         course, w = state.course, state.course.w[self.kept] / self.model.scale
         G = self.model.times(w) + self.constant
         v = w - self.model.tempered(G, self.size + _tree.largest(w))
         residual = _tree.largest(self._misses(v)[0])
-        kept = Trial(course.iterate.w[self.kept], course.last, course.least, course.tries)
-        trial = _tree.where(course.least > 0, kept, Trial(v, residual, residual, course.tries))
-        applies = (course.phase == FIRST) & (state.attempts == 0) & self.is_convex
+        kept = NewtonTrial(course.iterate.w[self.kept], course.last, course.least, course.tries)
+        trial = _tree.where(
+            course.least > 0, kept, NewtonTrial(v, residual, residual, course.tries)
+        )
+        applies = (course.phase == BEGINNING) & (state.attempts == 0) & self.is_convex
         return trial._replace(idle=jnp.where(applies & jnp.isfinite(residual), trial.idle, _ENDED))
 
-    def _is_near(self, trial: Trial) -> Array:
-        return (trial.residual <= _tree.eps(trial.v) ** _NEAR * self.size) & (trial.idle < _ENDED)
+    def _is_near(self, trial: NewtonTrial) -> Array:
+        return (trial.residual <= _tree.eps(trial.v) ** _ONE_STEP_AWAY * self.size) & (
+            trial.idle < _ENDED
+        )
 
-    def is_due(self, trial: Trial) -> Array:
-        patience = _REDUCED_PATIENCE if self.is_reduced else _PATIENCE
+    def is_due(self, trial: NewtonTrial) -> Array:
+        patience = _REDUCED_OPENING_PATIENCE if self.is_reduced else _OPENING_PATIENCE
         return (trial.idle < patience) & ~self._is_near(trial)
 
-    def step(self, trial: Trial) -> Trial:
-        misses, face = self._misses(trial.v)
+    def step(self, trial: NewtonTrial) -> NewtonTrial:
+        misses, active_set = self._misses(trial.v)
         share = jnp.minimum(_tree.ratio(trial.least, self.size), 1)
-        v = trial.v - self._factors(face, _REGULARISATION * share)(misses)
+        v = trial.v - self._factors(active_set, _OPENING_REGULARISATION * share)(misses)
         residual = _tree.largest(self._misses(v)[0])
-        idle = jnp.where(residual < _GAIN * trial.least, 0, trial.idle + 1)
-        return Trial(v, residual, jnp.fmin(residual, trial.least), idle)
+        idle = jnp.where(residual < _OPENING_GAIN * trial.least, 0, trial.idle + 1)
+        return NewtonTrial(v, residual, jnp.fmin(residual, trial.least), idle)
 
     def last(
-        self, state: ConicState, trial: Trial, may_step: Array
+        self, state: ConicState, trial: NewtonTrial, may_step: Array
     ) -> tuple[ConicState, Array, Array]:
         """The state, whether it took a last step, and whether its point is a solution."""
         form, is_step = self.whole.form, self._is_near(trial) & may_step
@@ -116,12 +121,12 @@ class Opening(Elimination):
         )
         return _tree.where((is_step & is_good) | passes, found, state), is_step, passes
 
-    def _stored(self, course: Course, trial: Trial, may_step: Array) -> Course:
+    def _stored(self, course: Course, trial: NewtonTrial, may_step: Array) -> Course:
         iterate = course.iterate._replace(w=course.iterate.w.at[self.kept].set(trial.v))
         cut = course._replace(
             iterate=iterate, last=trial.residual, least=trial.least, tries=trial.idle
         )
-        spent = course._replace(tries=jnp.where(course.phase == FIRST, _ENDED, course.tries))
+        spent = course._replace(tries=jnp.where(course.phase == BEGINNING, _ENDED, course.tries))
         return _tree.where(~may_step & (self.is_due(trial) | self._is_near(trial)), cut, spent)
 
     def _refined(self, v: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
@@ -129,13 +134,13 @@ class Opening(Elimination):
 
         The third result gives the change in w for changes in G.
         """
-        (point, face), unit = self.model.projection(v), self.unit[:, None]
-        factors, others = self._factors(face, 0), self.following(self.unit * point)
+        (point, active_set), unit = self.model.projection(v), self.unit[:, None]
+        factors, others = self._factors(active_set, 0), self.following(self.unit * point)
         misses = self._sample(others, v)[1] + zeros_after(factors.lu[0, 0])
         first = self.free(self.others(misses))
         v -= factors(self.unit * (misses[self.kept] - self.coupling @ first))
         move = self.unit * (self.model.projection(v)[0] - point)
-        reduced = lambda b: unit * jax.vmap(face.__call__, 1, 1)(factors.columns(unit * b))
+        reduced = lambda b: unit * jax.vmap(active_set.__call__, 1, 1)(factors.columns(unit * b))
         return others - first - self.response[:, :-1] @ move, v, lambda b: self.solve(reduced, b)
 
     def _verdict(
@@ -152,7 +157,7 @@ class Opening(Elimination):
         start /= whole.scale
         size = whole.residual(start, whole.times(start) + self.at_zero)
         size = jnp.maximum(_tree.largest(start), size)
-        is_good = jnp.all(jnp.abs(misses) <= _ROUNDING * _tree.eps(w) * _tree.largest(terms))
+        is_good = jnp.all(jnp.abs(misses) <= _OPENING_ULPS * _tree.eps(w) * _tree.largest(terms))
         is_good &= _tree.all_finite(G) & (_tree.largest(w) <= FAR * size)
         return is_good, passes & ~whole.is_drowned(w, G, size)
 

@@ -13,17 +13,19 @@ import numpy as np
 from jax import Array, lax
 
 from graal_jax._pytrees import _tree
+from graal_jax._pytrees._stored import stored_as
 from graal_jax._solvers.interior.conic import jordan
 from graal_jax._solvers.interior.conic.jordan import Algebra, Spectral
-from graal_jax._solvers.interior.conic.model import Model
+from graal_jax._solvers.interior.conic.model import ConicModel
 from graal_jax._solvers.interior.model import shift
 
 _TO_BOUNDARY = 0.99
-_MOST_TRIALS = 12
+_MOST_CONIC_TRIALS = 12
 _BEND = 2  # times the residual and the root of the gap, by which a curved G may leave its model
 
 
-class Iterate(NamedTuple):
+@stored_as(__name__, "Iterate")
+class ConicIterate(NamedTuple):
     """Scaled. Where there is no bound, the slack and the multiplier are both 1."""
 
     w: Array
@@ -35,7 +37,7 @@ class Iterate(NamedTuple):
 class _Direction(NamedTuple):
     """With tau held at 1."""
 
-    change: Iterate
+    change: ConicIterate
     tau: Array
 
 
@@ -48,7 +50,7 @@ def _sum(rows: Array) -> Array:
     return rows[0] + rows[1]
 
 
-def _rows(model: Model) -> tuple[Algebra, Array]:
+def _rows(model: ConicModel) -> tuple[Algebra, Array]:
     """The algebra of both rows, and which of their entries are in use."""
     algebra, no = model.form.algebra, jnp.zeros_like(model.form.algebra.in_cone)
     in_cone, is_tail = _both(algebra.in_cone, no), _both(algebra.is_tail, no)
@@ -60,7 +62,7 @@ def _rows(model: Model) -> tuple[Algebra, Array]:
     ), is_bound | in_cone
 
 
-def begin(model: Model, w: Array, G: Array, size: Array) -> Iterate:
+def begin(model: ConicModel, w: Array, G: Array, size: Array) -> ConicIterate:
     """On the path, about `size` inside the boundary from w. A ball keeps its radius.
 
     A variable that a larger force holds moves so little that its multiplier balances that force.
@@ -85,15 +87,15 @@ def begin(model: Model, w: Array, G: Array, size: Array) -> Iterate:
         is_used, jnp.where(cones.in_cone[None], slack, jnp.maximum(slack, margin[None])), 1
     )
     share = size / algebra.root(slack)
-    return Iterate(
+    return ConicIterate(
         w, slack, jnp.where(is_used, share * algebra.reflected(slack) * share, 1), size**2
     )
 
 
-class Path:
+class ConicPath:
     """The step from `at`, where the scaled operator is G."""
 
-    def __init__(self, model: Model, at: Iterate, G: Array) -> None:
+    def __init__(self, model: ConicModel, at: ConicIterate, G: Array) -> None:
         self.model, self.at, self.G = model, at, G
         self.algebra, self.is_used = algebra, is_used = _rows(model)
         self.is_fixed = model.lower >= model.upper
@@ -127,7 +129,7 @@ class Path:
         solve: Callable[[Array], Array],
         first: Array,
         operator: Callable[[Array], Array] | None,
-    ) -> tuple[Iterate, Array, Array]:
+    ) -> tuple[ConicIterate, Array, Array]:
         """The new iterate, the length, and the evaluations of G, if that is curved.
 
         `first` is what `solve` made of the `predictor`.
@@ -144,7 +146,7 @@ class Path:
             dw = moves(u)
             dual = base - 2 * tau * at.dual - self.pushes(_both(u, -u))
             slack, dual = (jnp.where(self.is_used, x, 0) for x in (_both(dw, -dw), dual))
-            return _Direction(Iterate(dw, slack, dual, of_kappa - 2 * tau * at.kappa), tau)
+            return _Direction(ConicIterate(dw, slack, dual, of_kappa - 2 * tau * at.kappa), tau)
 
         affine = direction(first, -at.dual, -at.kappa, 0 * at.kappa)
         centring = (1 - jnp.minimum(self._room(affine), 1)) ** 3
@@ -170,7 +172,7 @@ class Path:
 
     def _search(
         self, direction: _Direction, operator: Callable[[Array], Array] | None
-    ) -> tuple[Iterate, Array, Array]:
+    ) -> tuple[ConicIterate, Array, Array]:
         (change, tau), at = direction, self.at
         longest = jnp.minimum(_TO_BOUNDARY * self._room(direction), 1)
         longest = jnp.where(_tree.all_finite(change), longest, 0)
@@ -187,7 +189,7 @@ class Path:
                 is_good = jnp.all(jnp.abs(bend) <= length * most)
                 return count + 1, jnp.where(is_good, length, length / 2), is_good
 
-            going = lambda carry: ~carry[2] & (carry[0] < _MOST_TRIALS) & (carry[1] > 0)
+            going = lambda carry: ~carry[2] & (carry[0] < _MOST_CONIC_TRIALS) & (carry[1] > 0)
             count, length, is_good = lax.while_loop(
                 going, trial, (count, longest, jnp.array(False))
             )

@@ -17,12 +17,12 @@ from graal_jax._solvers.interior import curvature
 from graal_jax._solvers.interior.conic import certificate, path, schedule
 from graal_jax._solvers.interior.conic.form import ConeForm
 from graal_jax._solvers.interior.conic.jordan import Spectral
-from graal_jax._solvers.interior.conic.model import Model, balanced, equilibrated
+from graal_jax._solvers.interior.conic.model import ConicModel, balanced, equilibrated
 from graal_jax._solvers.interior.conic.opening import Opening
 from graal_jax._solvers.interior.conic.state import (
-    FIRST,
+    BEGINNING,
     FIRST_ORDER,
-    ON_PATH,
+    ON_CONIC_PATH,
     ConicState,
     begin,
 )
@@ -36,7 +36,7 @@ _SAME = 100  # units in the last place, by which two programs may differ on one 
 class _Constants(NamedTuple):
     """Of an affine G."""
 
-    model: Model
+    model: ConicModel
     at_zero: Array  # scaled
     is_convex: Any
 
@@ -58,7 +58,7 @@ class Conic(Solver):
     recover: bool = static(default=True)
 
     _most_together = 128
-    _first_review = 32  # by when most of a batch is ready, and can be tested at once
+    _first_check = 32  # by when most of a batch is ready, and can be tested at once
 
     def _name(self) -> str:
         return "InteriorPoint"
@@ -81,7 +81,7 @@ class Conic(Solver):
     def _is_minimum(self, state: ConicState) -> Array:
         return state.is_convex
 
-    def _is_at_rest(self, state: ConicState) -> Array:
+    def _stagnates(self, state: ConicState) -> Array:
         return state.at_rest
 
     def _has_given_up(self, state: ConicState) -> Any:
@@ -122,7 +122,7 @@ class Conic(Solver):
         goes_on &= ~has_broken_down(state) & ~state.no_solution
         return _tree.where(goes_on, state, fresh)._replace(**counts)
 
-    def _model(self, form: ConeForm, w: Array, rescales: Array, scale: Array) -> Model:
+    def _model(self, form: ConeForm, w: Array, rescales: Array, scale: Array) -> ConicModel:
         """From just off w, where a kink such as a norm's at zero would give NaN."""
         if not self.jacobian.is_constant:
             aside = _tree.eps(w) * (jnp.abs(w) + _tree.eps(w) * _tree.largest(w))
@@ -131,14 +131,14 @@ class Conic(Solver):
         matrix = self.jacobian.at(w)
         matrix = matrix if form.vi.layout is None else matrix[0]
         matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
-        return Model.of(form, matrix, equilibrated(form, matrix, rescales, scale))
+        return ConicModel.of(form, matrix, equilibrated(form, matrix, rescales, scale))
 
     def _factorising(
         self, form: ConeForm, constants: _Constants | None, state: ConicState
     ) -> ConicState:
         """A step of Newton's or of the path. They share the factorisation's kernels."""
         course = state.course
-        is_first, on_path = course.phase == FIRST, course.phase == ON_PATH
+        is_first, on_path = course.phase == BEGINNING, course.phase == ON_CONIC_PATH
         here = form.evaluate(jnp.where(on_path, course.iterate.w * course.scale, course.w))
         model = constants.model if constants else self._model(form, here.w, is_first, course.scale)
         w, G = model.scaled(here)
@@ -147,18 +147,18 @@ class Conic(Solver):
         opened, is_cold = schedule.opened(state, here.w, residual, size)
         course = _tree.where(is_first, opened, course)._replace(scale=model.scale)
 
-        (face, holds), b = model.newton(
+        (active_set, holds), b = model.newton(
             w, G, jnp.where(is_first & is_cold, 0, _tree.ratio(residual, size))
         )
-        way = path.Path(model, course.iterate, model.tempered(G, course.size))
+        way = path.ConicPath(model, course.iterate, model.tempered(G, course.size))
         along = way.moves[1:], way.holds, way.predictor()
-        moves, holds, b = _tree.where(on_path, along, (face[1:], holds, b))
+        moves, holds, b = _tree.where(on_path, along, (active_set[1:], holds, b))
         solve = model.factorise(Spectral(form.algebra, *moves), holds)
         u = solve(b)
         operator = lambda w: model.scaled(form.evaluate(w * model.scale))[1]
         tempered = lambda w: model.tempered(operator(w), course.size)
 
-        def followed(_: Any) -> tuple[path.Iterate, Array, Array, Array]:
+        def followed(_: Any) -> tuple[path.ConicIterate, Array, Array, Array]:
             iterate, length, trials = way.step(solve, u, None if constants else tempered)
             return iterate, length, trials, iterate.w - way.force(iterate.dual)
 
@@ -170,7 +170,7 @@ class Conic(Solver):
         spent = 2 + (0 if constants else trials + self.jacobian.cost)
         state = state._replace(num_evals=state.num_evals + spent, step_size=model.step_size)
         state = state._replace(course=course._replace(iterate=iterate))
-        state = schedule.reviewed(model, state, new, length, is_convex)
+        state = schedule.advanced(model, state, new, length, is_convex)
         if constants is None and not self.has_linear_rows:
             return state
 
@@ -184,7 +184,7 @@ class Conic(Solver):
         return _tree.when(on_path & certificate.is_worth_seeking(w, course.size), sought, state)
 
 
-def _is_convex(model: Model, after: Array) -> Any:
+def _is_convex(model: ConicModel, after: Array) -> Any:
     """Newton's steps would end on a cost's maximum as gladly as on its minimum."""
     form = model.form
     if form.vi.players is None:
@@ -201,7 +201,7 @@ def _first_order(form: ConeForm, state: ConicState) -> ConicState:
     assert old is not None
     own = _tree.when(state.restarts, lambda _: solver._init(vi, state.z), old)
     own, left = solver._step(vi, own), state.left - 1
-    phase = jnp.where(left > 0, jnp.int32(FIRST_ORDER), FIRST)
+    phase = jnp.where(left > 0, jnp.int32(FIRST_ORDER), BEGINNING)
     return state._replace(
         z=own.z,
         Fz=own.Fz,

@@ -16,7 +16,7 @@ from graal_jax._solvers.interior.conic import path
 from graal_jax._solvers.interior.conic.form import ConeForm
 from graal_jax._solvers.metric import Euclidean
 
-FIRST, NEWTON, ON_PATH, FIRST_ORDER = range(4)
+BEGINNING, SEMISMOOTH, ON_CONIC_PATH, FIRST_ORDER = range(4)
 
 
 class Course(NamedTuple):
@@ -31,7 +31,7 @@ class Course(NamedTuple):
     least: Array  # its residual
     first: Array  # the residual with which the attempt began
     size: Array  # of the first start and its residual
-    iterate: path.Iterate
+    iterate: path.ConicIterate
     goal: Array  # the residual at which Newton's steps are tried. Inf before the path begins
     patience: Array  # what the path has left, in steps. A short one counts as several
 
@@ -61,9 +61,9 @@ def begin(vi: VI, z0: PyTree, recovers: bool = True) -> ConicState:
     Fz, form = vi.F(z), ConeForm(vi, z)
     w, none, no = form.lift(z, Fz).w, jnp.int32(0), jnp.array(False)
     zero, rows = _tree.scalar(0, z), jnp.ones((2, form.size), w.dtype)
-    iterate = path.Iterate(w, rows, rows, zero + 1)
+    iterate = path.ConicIterate(w, rows, rows, zero + 1)
     course = Course(
-        jnp.int32(FIRST), rows[0], w, zero, none, w, zero, zero, zero, iterate, zero, none
+        jnp.int32(BEGINNING), rows[0], w, zero, none, w, zero, zero, zero, iterate, zero, none
     )
     room = jax.eval_shape(lambda z: Accelerated()._init(vi, z), z) if recovers else None
     parameters = form.lower, form.upper, form.gain, form.offset, form.levels

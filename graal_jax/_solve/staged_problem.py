@@ -17,7 +17,7 @@ from graal_jax._tracing._staging import as_functions, is_pure, stage_callable
 from graal_jax.prox._base import ProxFn, staged
 
 
-class Task(Node):
+class StagedProblem(Node):
     operator: Operator
     args: tuple[Any, ...]
     prox: ProxFn | None
@@ -30,7 +30,7 @@ class Task(Node):
     layout: Any = None  # as in `VI`
     why_dense: str = static(default="")
 
-    def opened(self) -> "Task":
+    def opened(self) -> "StagedProblem":
         """The same, ready to be called. It can no longer be an argument of a program."""
         return as_functions(self)
 
@@ -67,7 +67,7 @@ def stage(
     constraints: Multipliers,
     solver: Solver,
     has_aux: bool,
-) -> Task:
+) -> StagedProblem:
     z = _inputs.layout(unknowns.start, "z0")
     form = F if isinstance(F, Form) else Form(itself, Term(F, "F", "F(z, *args)"))
     kind = kind_of(F.combine if isinstance(F, Form) else F)
@@ -75,7 +75,7 @@ def stage(
     if jax.tree.leaves(form.terms)[0].is_cost:
         players = tuple(map(_tree.size, [z] if kind is Kind.GRADIENT else z))
 
-    def attempt(parts: Partition) -> Task:
+    def attempt(parts: Partition) -> StagedProblem:
         setting = Setting(unknowns, z, parts, has_aux)
         if callable(F) and is_pure(F) and all(parts.active) and not has_aux:
             operator: Operator = _Unflattened(Function(F), parts.structure)
@@ -94,7 +94,7 @@ def stage(
                 if isinstance(operator, Combined)
                 else form.cost(setting)
             )
-        return Task(*problem, solver._staged(point), aux, cost, kind, players)
+        return StagedProblem(*problem, solver._staged(point), aux, cost, kind, players)
 
     with _inputs.full_precision():
         return with_data(args, attempt)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from graal_jax._host.calls import Servant
+from graal_jax._host.calls import HostCallback
 from graal_jax.problems._nl.padded import Padded
 from graal_jax.problems._nl.restoration import residual
 
@@ -20,7 +20,7 @@ def for_each(fn: Callable[[np.ndarray], Any], x: np.ndarray) -> np.ndarray:
     return fn(x) if x.ndim == 1 else np.apply_along_axis(fn, -1, x)
 
 
-class Run(Servant):
+class Evaluator(HostCallback):
     def __init__(
         self, padded: Padded, seconds: float = math.inf, report: Report | None = None
     ) -> None:

@@ -13,7 +13,7 @@ from graal_jax._solve.state import Options, State
 from graal_jax._solvers.base import VI, Solver
 
 
-class Gauge:
+class Criterion:
     """For one run of the loop, from the state `entry` on. `inner` is the solver's part of a state.
 
     If the run is `resumed`, the entry's F and residual may belong to other `args`.

@@ -1,6 +1,6 @@
-"""Which primitives and parameters of an equation are fully understood, and so can be compared.
+"""Which primitives and parameters of an equation can be compared with those of another.
 
-That is data, and the code of JAX or of this package as long as it holds only what is understood.
+That is data, and the code of JAX or of this package as long as it holds only what is comparable.
 Such code reads nothing but its arguments. Anyone else's may read anything, whenever JAX calls it.
 """
 
@@ -20,8 +20,8 @@ import numpy as np
 from jax.extend.core import primitives
 
 _TRUSTED = ("jax", __name__.partition(".")[0])
-_DEEPEST = 64  # deeper than any parameter of JAX's, and it ends a cycle
-_KEPT = 256  # types, and objects, of which the verdict is remembered
+_DEEPEST_PARAMETER = 64  # deeper than any parameter of JAX's, and it ends a cycle
+_VERDICTS_KEPT = 256  # types, and objects, of which the verdict is remembered
 
 PLAIN = frozenset({int, bool, str, bytes, type(None), type(...)})
 # Their own equality says all that there is to say.
@@ -36,7 +36,7 @@ _VALUES = (
     jax.sharding.Sharding,
     jax.tree_util.PyTreeDef,
 )
-_NUMBERS = (np.ndarray, np.generic, complex, float, int)
+_NUMBER_TYPES = (np.ndarray, np.generic, complex, float, int)
 _NEW = copyreg.__newobj__  # type: ignore[attr-defined]
 
 _is_trusted: "weakref.WeakKeyDictionary[Any, bool]" = weakref.WeakKeyDictionary()
@@ -44,7 +44,7 @@ _checked: set[Hashable] = set()
 _PUBLIC = frozenset(x for name, x in vars(primitives).items() if name.endswith("_p"))
 
 
-class NotUnderstood(Exception):
+class NotComparable(Exception):
     pass
 
 
@@ -63,7 +63,7 @@ class Identity:
 
 def contents(array: Any) -> Hashable:
     """Of a constant. One on a device is not fetched: it cannot change, so its identity serves."""
-    if isinstance(array, jax.Array) or not isinstance(array, _NUMBERS):
+    if isinstance(array, jax.Array) or not isinstance(array, _NUMBER_TYPES):
         return Identity(array)
     array = np.asarray(array)
     data = array.tobytes()
@@ -86,21 +86,21 @@ def is_trusted(primitive: Any) -> bool:
 
 
 def mark(value: Any, depth: int = 0) -> Hashable:
-    """Equal only for parameters that mean the same, now and later. Raises `NotUnderstood`."""
+    """Equal only for parameters that mean the same, now and later. Raises `NotComparable`."""
     kind: Any = type(value)
     if kind in PLAIN or value is _NEW:
         return value
-    if depth == _DEEPEST:
-        raise NotUnderstood
+    if depth == _DEEPEST_PARAMETER:
+        raise NotComparable
     return _marker(kind)(value, depth)
 
 
-@functools.lru_cache(maxsize=_KEPT)
+@functools.lru_cache(maxsize=_VERDICTS_KEPT)
 def _marker(kind: Any) -> Callable[[Any, int], Hashable]:
     """Chosen once for each type, since every call of a solve comes here."""
     if issubclass(kind, _VALUES):
         return lambda value, _: (id(kind), value)
-    if issubclass(kind, _NUMBERS):
+    if issubclass(kind, _NUMBER_TYPES):
         return _of_numbers
     if issubclass(kind, type):
         return _of_class
@@ -114,7 +114,7 @@ def _marker(kind: Any) -> Callable[[Any, int], Hashable]:
     if kind in (tuple, list) or (is_ours and issubclass(kind, tuple)):
         return lambda value, depth: (id(kind), _of_each(value, depth))
     if not is_ours:
-        raise NotUnderstood
+        raise NotComparable
     return _of_object if kind.__eq__ is object.__eq__ else _of_comparable
 
 
@@ -124,26 +124,26 @@ def _of_each(values: Iterable[Any], depth: int) -> tuple[Hashable, ...]:
 
 def _of_numbers(value: Any, depth: int) -> Hashable:
     if np.asarray(value).dtype.hasobject:
-        raise NotUnderstood
+        raise NotComparable
     return contents(value)
 
 
 def _of_class(value: type, depth: int) -> Hashable:
     if not _is_trusted_module(value.__module__) and not issubclass(value, np.generic):
-        raise NotUnderstood
+        raise NotComparable
     return Identity(value)
 
 
 def _of_function(value: Any, depth: int) -> Hashable:
     # Its `__module__` may be copied from a function that it wraps.
     if not _is_trusted_module(value.__globals__.get("__name__")):
-        raise NotUnderstood
+        raise NotComparable
     if not (value.__closure__ or value.__defaults__ or value.__kwdefaults__):
         return Identity(value.__code__)
     try:
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
     except ValueError as error:  # one is not yet filled
-        raise NotUnderstood from error
+        raise NotComparable from error
     held = (value.__defaults__, value.__kwdefaults__, *cells)
     return Identity(value.__code__), _of_each(held, depth)
 
@@ -156,14 +156,14 @@ def _of_object(value: Any, depth: int) -> Hashable:
     try:
         saved = value.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
     except Exception as error:  # the type is that object's own choice
-        raise NotUnderstood from error
+        raise NotComparable from error
     if not isinstance(saved, tuple):
-        raise NotUnderstood
+        raise NotComparable
     return id(kind), _of_each(saved, depth)
 
 
 def _of_comparable(value: Any, depth: int) -> Hashable:
-    """By its own equality, which leaves out what it has only cached, once it is understood."""
+    """By its own equality, which leaves out what it has only cached, if it is comparable."""
     try:
         key = id(type(value)), value
         if key in _checked:
@@ -171,7 +171,7 @@ def _of_comparable(value: Any, depth: int) -> Hashable:
     except TypeError:  # it has no hash, so it may change
         return _of_object(value, depth)
     _of_object(value, depth)
-    if len(_checked) >= _KEPT:
+    if len(_checked) >= _VERDICTS_KEPT:
         _checked.clear()
     _checked.add(key)
     return key

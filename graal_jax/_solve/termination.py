@@ -1,7 +1,7 @@
 """Between two stretches of steps, decide whether the solve ends, and with what status.
 
-A review depends only on the state. So a solve that is split and continued equals an unsplit one,
-except that it may notice divergence one review later.
+A termination check depends only on the state. So a solve that is split and continued equals an
+unsplit one, except that it may notice divergence one check later.
 """
 
 import sys
@@ -14,8 +14,8 @@ from jax import Array, lax
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._joined import Joined, apart
 from graal_jax._pytrees._node import PyTree
-from graal_jax._solve import joining, runaway, watch
-from graal_jax._solve.gauge import Gauge
+from graal_jax._solve import joining, runaway, stalls
+from graal_jax._solve.criterion import Criterion
 from graal_jax._solve.solution import Status
 from graal_jax._solve.state import RUNNING, Best, Carry, State
 from graal_jax._solve.tolerance import Pace, Point, Start, Verdict, retry_below, unexamined
@@ -31,92 +31,94 @@ class _Signs(NamedTuple):
     has_diverged: Array
     no_solution: Any
     has_levelled: Array
-    is_at_rest: Array  # it is stuck, or the solver has only rounding errors left
+    stagnates: Array  # it is stuck, or the solver has only rounding errors left
 
 
-def review(gauge: Gauge, carry: Carry, z0: PyTree) -> Carry:
-    carry, signs = _watched(gauge, carry)
-    needed = _is_worth_testing(gauge, carry, signs)
-    state, verdict = _tested(gauge, carry.state, carry.measure, needed, signs)
-    state, signs = _unless_moving(gauge, state, signs, verdict)
+def check(criterion: Criterion, carry: Carry, z0: PyTree) -> Carry:
+    carry, signs = _with_signs(criterion, carry)
+    needed = _is_worth_testing(criterion, carry, signs)
+    state, verdict = _tested(criterion, carry.state, carry.measure, needed, signs)
+    state, signs = _unless_moving(criterion, state, signs, verdict)
     has_faded, count = runaway.has_faded(
-        gauge.rule.vi, verdict.point, z0, state.start.slope, signs.has_levelled, verdict.passed
+        criterion.rule.vi, verdict.point, z0, state.start.slope, signs.has_levelled, verdict.passed
     )
     state = state._replace(num_probes=state.num_probes + count)
     signs = signs._replace(has_diverged=signs.has_diverged | has_faded)
     verdict = verdict._replace(passed=verdict.passed & ~has_faded)
-    status = _status(signs, verdict.passed, state.num_steps >= gauge.last_step)
-    if (has_given_up := gauge.solver._has_given_up(state.solver)) is not False:
+    status = _status(signs, verdict.passed, state.num_steps >= criterion.last_step)
+    if (has_given_up := criterion.solver._has_given_up(state.solver)) is not False:
         status = jnp.where(has_given_up & (status == RUNNING), int(Status.STALLED), status)
     status = jnp.where(carry.status == RUNNING, status, carry.status)
-    carry = _with_residual(gauge, carry._replace(state=state, status=status), verdict)
-    if gauge.options.progress:
+    carry = _with_residual(criterion, carry._replace(state=state, status=status), verdict)
+    if criterion.options.progress:
         jax.debug.callback(report, state.num_steps, carry.residual, status)
     return carry
 
 
-def _watched(gauge: Gauge, carry: Carry) -> tuple[Carry, _Signs]:
-    """Stalls and divergence are looked for only at the step counts when a review is due."""
+def _with_signs(criterion: Criterion, carry: Carry) -> tuple[Carry, _Signs]:
+    """Stalls and divergence are looked for only at the step counts when a check is due."""
     state, measure = carry.state, carry.measure
     inner, steps, start = state.solver, state.num_steps, state.start
-    position, is_due = gauge.solver._position(inner), steps == state.watch.next_review
+    position, is_due = criterion.solver._position(inner), steps == state.watch.next_review
 
-    is_far_off = watch.has_run_off(position, measure, gauge.rule.first_measure())
+    is_far_off = stalls.has_run_off(position, measure, criterion.rule.first_measure())
     is_worse = is_far_off & (measure > carry.alarm)
-    is_huge = watch.is_huge(state.watch, position, measure, start)
-    has_diverged = is_due & (is_worse | is_huge | watch.has_outgrown(inner.step_size))
+    is_huge = stalls.is_huge(state.watch, position, measure, start)
+    has_diverged = is_due & (is_worse | is_huge | stalls.has_outgrown(inner.step_size))
     alarm = jnp.where(is_due, _tree.inf_where(~is_far_off, measure), carry.alarm)
 
-    seen, is_stuck = watch.review(state.watch, inner, position, measure, steps, start.size)
+    seen, is_stuck = stalls.update(state.watch, inner, position, measure, steps, start.size)
     state = state._replace(
         watch=_tree.where(is_due, seen, state.watch), retry=_tree.inf_where(is_due, state.retry)
     )
     is_stuck &= is_due
-    is_overflowing = watch.keeps_overflowing(state.watch, inner)
-    if not gauge.is_default:  # a tolerance of zero asks for all the steps
-        is_stuck &= is_overflowing | gauge.options.has_positive_tolerance()
+    is_overflowing = stalls.keeps_overflowing(state.watch, inner)
+    if not criterion.is_default:  # a tolerance of zero asks for all the steps
+        is_stuck &= is_overflowing | criterion.options.has_positive_tolerance()
 
     is_alive = (inner.step_size > 0) & (carry.status == RUNNING)
-    levels = watch.has_levelled(state.watch, measure, steps, state.num_probes)
-    found = gauge.solver._has_no_solution(inner)
-    rests = gauge.solver._is_at_rest(inner)
-    rests = is_stuck if rests is False else is_stuck | rests
+    levels = stalls.has_levelled(state.watch, measure, steps, state.num_probes)
+    found = criterion.solver._has_no_solution(inner)
+    is_stagnant = criterion.solver._stagnates(inner)
+    is_stagnant = is_stuck if is_stagnant is False else is_stuck | is_stagnant
     signs = _Signs(
-        is_alive, is_stuck, is_overflowing, is_far_off, has_diverged, found, levels, rests
+        is_alive, is_stuck, is_overflowing, is_far_off, has_diverged, found, levels, is_stagnant
     )
     return carry._replace(state=state, alarm=alarm), signs
 
 
-def _is_worth_testing(gauge: Gauge, carry: Carry, signs: _Signs) -> Array:
+def _is_worth_testing(criterion: Criterion, carry: Carry, signs: _Signs) -> Array:
     """The default test has wider limits for a point that is stuck, so that may pass too."""
-    needed = gauge.looks_converged(carry.state, carry.state.solver, carry.measure)
-    if gauge.is_default:
-        needed |= signs.is_at_rest & ~signs.is_overflowing
+    needed = criterion.looks_converged(carry.state, carry.state.solver, carry.measure)
+    if criterion.is_default:
+        needed |= signs.stagnates & ~signs.is_overflowing
     return signs.is_alive & needed
 
 
 def _tested(
-    gauge: Gauge, state: State, measure: Array, needed: Array, signs: _Signs
+    criterion: Criterion, state: State, measure: Array, needed: Array, signs: _Signs
 ) -> tuple[State, Verdict]:
     """Test the point if that is `needed`, and never on a stored F alone."""
-    if gauge.resumed:
-        state = _tree.when(needed & gauge.is_stale(state.solver), gauge.refreshed, state)
-    point = gauge.point(state.solver)
-    drift = watch.drift(state.watch, gauge.solver._position(state.solver), point.z)
-    pace = Pace(signs.is_at_rest, signs.has_levelled, drift)
+    if criterion.resumed:
+        state = _tree.when(needed & criterion.is_stale(state.solver), criterion.refreshed, state)
+    point = criterion.point(state.solver)
+    drift = stalls.drift(state.watch, criterion.solver._position(state.solver), point.z)
+    pace = Pace(signs.stagnates, signs.has_levelled, drift)
     verdict = _tree.when(
-        needed, lambda _: _verdict(gauge, state.start, point, needed, pace), unexamined(point)
+        needed, lambda _: _verdict(criterion, state.start, point, needed, pace), unexamined(point)
     )
-    # Zero or NaN here silences the measure until the next review that is due.
+    # Zero or NaN here silences the measure until the next check that is due.
     retry = jnp.where(needed & ~verdict.passed, retry_below(measure, verdict), state.retry)
     return state._replace(num_probes=state.num_probes + verdict.num_evals, retry=retry), verdict
 
 
-def _verdict(gauge: Gauge, start: Start, point: Point, needed: Array, pace: Pace) -> Verdict:
+def _verdict(
+    criterion: Criterion, start: Start, point: Point, needed: Array, pace: Pace
+) -> Verdict:
     """The test can join the arrays, also where the solver needs them apart."""
-    needed = _in_kernels(needed) if gauge.options.is_alone else needed
-    rule = gauge.rule._replace(start=start)
-    if not (gauge.options.may_join and joining.pays(point.z)):
+    needed = _in_kernels(needed) if criterion.options.is_alone else needed
+    rule = criterion.rule._replace(start=start)
+    if not (criterion.options.may_join and joining.pays(point.z)):
         return rule.confirm(point, needed, pace)
     point = point._replace(z=Joined.of(point.z), Fz=Joined.of(point.Fz))
     rule = rule._replace(vi=joining.joined(rule.vi))
@@ -132,10 +134,10 @@ def _in_kernels(flag: Array) -> Array:
 
 
 def _unless_moving(
-    gauge: Gauge, state: State, signs: _Signs, verdict: Verdict
+    criterion: Criterion, state: State, signs: _Signs, verdict: Verdict
 ) -> tuple[State, _Signs]:
     """It is no stall while a small entry is on its way."""
-    renewed = watch.renew(state.watch, gauge.solver._position(state.solver), state.num_steps)
+    renewed = stalls.renew(state.watch, criterion.solver._position(state.solver), state.num_steps)
     state = state._replace(watch=_tree.where(signs.is_stuck & verdict.moving, renewed, state.watch))
     return state, signs._replace(is_stuck=signs.is_stuck & ~verdict.moving)
 
@@ -157,13 +159,13 @@ def _status(signs: _Signs, has_passed: Array, is_out_of_steps: Array) -> Array:
     return status
 
 
-def _with_residual(gauge: Gauge, carry: Carry, verdict: Verdict) -> Carry:
+def _with_residual(criterion: Criterion, carry: Carry, verdict: Verdict) -> Carry:
     """Note the point's residual, and the point itself if it has passed or is the best so far."""
     inner = carry.state.solver
-    point = _tree.where(verdict.passed, verdict.point, gauge.point(inner))
-    measure = gauge.rule.measure(point) if gauge.resumed else carry.measure
-    residual = gauge.rule.residual(point, measure)
-    is_best = verdict.passed | ((residual < carry.best.residual) & ~gauge.is_stale(inner))
+    point = _tree.where(verdict.passed, verdict.point, criterion.point(inner))
+    measure = criterion.rule.measure(point) if criterion.resumed else carry.measure
+    residual = criterion.rule.residual(point, measure)
+    is_best = verdict.passed | ((residual < carry.best.residual) & ~criterion.is_stale(inner))
     best = _tree.where(is_best, Best(point.z, residual), carry.best)
     return carry._replace(residual=residual, best=best)
 

@@ -12,26 +12,26 @@ from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
 from graal_jax._solvers import farkas
 from graal_jax._solvers.base import VI
-from graal_jax._solvers.equilibration import PROBES, Pair, row_norms, with_part
+from graal_jax._solvers.equilibration import NORM_PROBES, Pair, row_norms, with_part
 from graal_jax._solvers.primal_dual import scaling
 from graal_jax._solvers.primal_dual.split import Split, X, Y
 from graal_jax._solvers.primal_dual.state import PrimalDualState
 from graal_jax.prox._base import acting, penalty
 
-EVALUATIONS = 2 + PROBES
+EVALUATIONS = 2 + NORM_PROBES
 # For float32 and float64:
 _CUT = (1e-4, 1e-8)  # entries of the direction below this share of the largest are dropped
 _RADIUS = (1e6, 1e9)  # times a block's natural size, within which no solution can lie
-_MARGIN = (1e-3, 1e-8)  # the least gain, relative to its terms
-_BEYOND = (1e32, 1e100)  # far past any bound that is not meant to be infinite
-_NEAR = 1e3  # times a block's natural size
+_CERTIFIED_GAIN = (1e-3, 1e-8)  # the least gain, relative to its terms
+_BEYOND_BOUNDS = (1e32, 1e100)  # far past any bound that is not meant to be infinite
+_NEAR_REACH = 1e3  # times a block's natural size
 
 
 def _for(z: PyTree, values: tuple[float, float]) -> float:
     return values[0] if _tree.is_single(z) else values[1]
 
 
-def proof(vi: VI, split: Split, state: PrimalDualState) -> tuple[Array, Pair]:
+def search(vi: VI, split: Split, state: PrimalDualState) -> tuple[Array, Pair]:
     """Whether there is no solution, and the direction that shows it, as `diagnosis` reads it."""
     origin = vi.into_domain(_tree.zeros_like(state.z))
     direction, penalties = _recession(vi, state, origin)
@@ -56,7 +56,7 @@ def _is_feasible(vi: VI, state: PrimalDualState, origin: Pair, at_zero: PyTree) 
 
 def _recession(vi: VI, state: PrimalDualState, origin: Pair) -> tuple[Pair, list[Array]]:
     """What is left of each block's move very far out in dom g, and the slope of g that way."""
-    far, roots = _for(origin, _BEYOND), jax.tree.map(jnp.sqrt, state.scales.coupling)
+    far, roots = _for(origin, _BEYOND_BOUNDS), jax.tree.map(jnp.sqrt, state.scales.coupling)
 
     def cleaned(move: PyTree, root: PyTree) -> PyTree:
         sizes = _tree.magnitudes(_tree.multiply(root, move))
@@ -111,18 +111,18 @@ def _gains(
     # Within the radius, the most that the other block can add is bounded by a Moreau envelope.
     size = scaling.sizes(scales, origin, 1)[other]
     size += scaling.sizes(scales, with_part(_tree.zeros_like(origin), side, force), -1)[side]
-    allowance = _for(origin, _MARGIN) * (terms + length * size)
+    allowance = _for(origin, _CERTIFIED_GAIN) * (terms + length * size)
     t = radius * size * _tree.ratio(radius * size, 2 * allowance)
     steps = jax.tree.map(jnp.reciprocal, scales.coupling)
 
     def most_added(t: Array) -> Array:
         aim = _tree.add_scaled(origin[other], t, _tree.multiply(steps[other], slope))
         best = _tree.sub(vi.into_domain(with_part(origin, other, aim), steps)[other], origin[other])
-        doubt = _for(origin, _MARGIN) * number(_tree.inner(absolute(slope), absolute(best)))
-        return jnp.abs(number(_tree.inner(slope, best))) + doubt
+        error = _for(origin, _CERTIFIED_GAIN) * number(_tree.inner(absolute(slope), absolute(best)))
+        return jnp.abs(number(_tree.inner(slope, best))) + error
 
     # From so far, a prox by Moreau's identity loses a bounded set in rounding, so look near too.
     steepness = scaling.sizes(scales, with_part(_tree.zeros_like(origin), other, slope), -1)[other]
-    near = jnp.minimum(_tree.ratio(_NEAR * size, steepness), t)
+    near = jnp.minimum(_tree.ratio(_NEAR_REACH * size, steepness), t)
     added = jnp.max(jax.lax.map(most_added, jnp.stack([t, near])))
     return (length > 0) & (work + rise + added + allowance < 0)
