@@ -32,11 +32,9 @@ M = B @ B.T / 30 + np.eye(30) + (B - B.T) / 5
 solve = lambda **options: gj.solve(lambda z, M, q: M @ z + q, np.zeros(30), (M, q), **options)
 """
 _GAME = """
-def both(**options):
-    start, mixed, A = jnp.ones(2) / 2, gj.prox.simplex(), jnp.array([[3.0, -1.0], [-2.0, 1.0]])
-    options |= {"prox_x": mixed, "prox_y": mixed}
-    play = lambda A: gj.saddle(lambda x, y: x @ A @ y, start, start, **options)
-    return play(A), jax.grad(lambda A: play(A).value[0][0])(A)
+start, mixed, A = jnp.ones(2) / 2, gj.prox.simplex(), jnp.array([[3.0, -1.0], [-2.0, 1.0]])
+options = {"prox_x": mixed, "prox_y": mixed, "solver": gj.Auto()}
+play = lambda A: gj.saddle(lambda x, y: x @ A @ y, start, start, **options)
 """
 _CURVED = """
 M = np.eye(10) + np.tri(10)
@@ -57,8 +55,8 @@ def jitted(solve, **options):
 """
 _LINE = """
 jax.config.update("jax_enable_x64", True)
-F = lambda u: 4 - jnp.diff(jnp.pad(u, 1), 2) * 1e10
-solve = lambda: gj.complementarity(F, np.zeros(10**5), lower=-0.1, solver=gj.Auto(), max_steps=0)
+F = lambda u: 4 - jnp.diff(jnp.pad(u, 1), 2) * 5001**2
+solve = lambda: gj.complementarity(F, np.zeros(5000), lower=-0.1, solver=gj.Auto())
 """
 _CASES = {
     "`AGRAAL`, a 30 x 30 affine F": (_AFFINE, "solve()"),
@@ -69,8 +67,11 @@ _CASES = {
     "`InteriorPoint`, a curved model of 10": (_CURVED, "model(np.ones(10), gj.InteriorPoint())"),
     "the model under `jit`": (_CURVED + _JITTED, "jitted(model)"),
     "the model under `jit`, `recover=False`": (_CURVED + _JITTED, "jitted(model, recover=False)"),
-    "`InteriorPoint`, 100,000 sparse unknowns, for no steps": (_LINE, "solve()"),
-    "`PrimalDual`, the README's game and gradient": (_GAME, "both(solver=gj.Auto())"),
+    "`InteriorPoint`, a sparse obstacle problem of 5,000": (_LINE, "solve()"),
+    "`PrimalDual`, a 2 x 2 game and its gradient": (
+        _GAME,
+        "(play(A), jax.grad(lambda A: play(A).value[0][0])(A))",
+    ),
 }
 
 

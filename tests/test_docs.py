@@ -8,6 +8,7 @@ import re
 import sys
 from pathlib import Path
 
+import api_page
 import jax
 import jax.numpy as jnp
 import jupyter_client
@@ -28,6 +29,19 @@ MODULES = [
     importlib.import_module(m.name) for m in pkgutil.walk_packages(gj.__path__, "graal_jax.")
 ]
 EXAMPLES = {t.name: t for m in MODULES for t in doctest.DocTestFinder().find(m) if t.examples}
+
+
+def test_the_reference_is_current():
+    assert api_page.PAGE.read_text() == api_page.text(), "run python tests/api_page.py"
+
+
+def test_the_guide_is_short():
+    guide = {*ROOT.glob("docs/*.md")} - {api_page.PAGE, ROOT / "docs" / "benchmarks.md"}
+    assert sum(len(x.read_text().split()) for x in [ROOT / "README.md", *guide]) < 15_000
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {gj.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 @pytest.mark.slow

@@ -14,16 +14,18 @@ from graal_jax import Status
 pytestmark = pytest.mark.status
 A, b = monotone(3, n=5)
 exact = np.linalg.solve(A, b)
+JUMPS = np.array([4.9, 0, 1, 2, 3])
 
 
 def operator(z, A, b, kind):
     """One function for all cases, so that they share a compiled program."""
+    jumps = JUMPS.astype(z.dtype)
     kinds = [
         lambda: A @ z - b,
         lambda: jnp.exp(z) - b,
         lambda: jnp.where(z[0] > 1, jnp.nan, z - 2),
         lambda: jnp.sqrt(z) - b,
-        lambda: jnp.sign(z - b) + A @ (z - b),
+        lambda: jnp.sign(z - jumps) - jnp.sign(b - jumps) + A @ (z - b),
     ]
     return jax.lax.switch(kind, kinds)
 
@@ -77,9 +79,11 @@ def test_zero_operator(solve):
 
 
 def test_rows_on_different_scales_are_not_overlooked(solve):
-    scales = np.array([1, 1, 1, 1, solve.eps])
-    sol = solve(2, np.diag(scales), scales, max_steps=5000)
-    assert not sol.converged or abs(sol.value[-1] - 1) < 0.01
+    each = [np.array([1, 1, 1, 1, weak]) for weak in (0.1, 1e-2, 1e-5, solve.eps)]
+    sols = [solve(2, np.diag(scales), scales, max_steps=5000) for scales in each]
+    solved = [sol.value[-1] for sol in sols if sol.converged]
+    assert len(solved) >= (3 if solve.extrapolates else 2)
+    np.testing.assert_allclose(solved, 1, atol=0.01)
 
 
 def test_overflow_backs_off(solve):
@@ -105,8 +109,11 @@ def test_failures_have_the_right_status(solve):
 
 
 def test_a_collapsed_step_is_not_convergence(solve):
-    sol = solve(5, b=np.array([4.9, 0, 1, 2, 3]), kind=JUMP, max_steps=5000)
-    assert not sol.converged or np.allclose(sol.value, [4.9, 0, 1, 2, 3], atol=0.01)
+    """The solution is on the jumps, before them, or past them."""
+    sols = {x: solve(5, b=JUMPS + x, kind=JUMP, max_steps=5000) for x in (0, 3, -3)}
+    solved = [sol.value - x for x, sol in sols.items() if sol.converged]
+    assert len(solved) >= 2
+    np.testing.assert_allclose(solved, [JUMPS] * len(solved), atol=0.01)
 
 
 def test_unreachable_tolerance_stalls_soon(solve):

@@ -1,34 +1,61 @@
-"""What is released: the public names, their arguments, and the layout of stored states."""
+"""What is released: the public names, their arguments and defaults, results, and stored states.
 
+`python tests/test_interface.py` adds what is new to `interface.json`, and changes nothing in it.
+"""
+
+import dataclasses
 import inspect
 import json
+import re
 from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import graal_jax as gj
 
 RELEASED = Path(__file__).with_name("interface.json")
+MODULES = gj, gj.baselines, gj.optim, gj.plot, gj.problems, gj.prox, gj.traffic
+RESULTS = gj.Solution, gj.Status, gj.ConvergenceWarning, gj.traffic.Equilibrium, gj.traffic.Paths
+
+
+def public():
+    for module in MODULES:
+        # `graal_jax.pyomo` is there only once it has been imported.
+        assert {name for name in dir(module) if name[0] != "_"} - {"pyomo"} == set(module.__all__)
+        yield from ((f"{module.__name__}.{x}", getattr(module, x)) for x in module.__all__)
+
+
+def signature(fn):
+    """With the order, the kind and the default of each argument."""
+    given = [x for x in inspect.signature(fn).parameters.values() if x.name[0] != "_"]
+    text = str(inspect.Signature([x.replace(annotation=x.empty) for x in given]))
+    return re.sub(r" at 0x\w+", "", text)
 
 
 def names():
     found = {}
-    for module in (gj, gj.baselines, gj.optim, gj.plot, gj.problems, gj.prox, gj.traffic):
-        # `graal_jax.pyomo` is there only once it has been imported.
-        assert {name for name in dir(module) if name[0] != "_"} - {"pyomo"} == set(module.__all__)
-        for name in module.__all__:
-            value = getattr(module, name)
-            made_by_users = callable(value) and name not in (
-                "Solution",
-                "Status",
-                "Equilibrium",
-                "Paths",
-                "ConvergenceWarning",
-            )
-            arguments = inspect.signature(value).parameters if made_by_users else ()
-            found[f"{module.__name__}.{name}"] = " ".join(x for x in arguments if x[0] != "_")
+    for name, value in public():
+        found[name] = signature(value) if callable(value) and value not in RESULTS else ""
+        if dataclasses.is_dataclass(value):
+            methods = inspect.getmembers(value, inspect.isfunction)
+            found |= {f"{name}.{x}": signature(fn) for x, fn in methods if x[0] != "_"}
     return found
+
+
+def fields(cls):
+    names = getattr(cls, "_fields", None) or [x.name for x in dataclasses.fields(cls)]
+    computed = [x for x, value in vars(cls).items() if isinstance(value, property)]
+    return " ".join(x for x in [*names, *computed] if x[0] != "_")
+
+
+def results():
+    options = {"inequalities": lambda z: z, "history": True, "max_steps": 1}
+    sol = jax.eval_shape(lambda: gj.solve(lambda z: z, np.ones(3), **options))
+    classes = gj.Solution, type(sol.history), type(sol.multipliers), *RESULTS[3:]
+    codes = {f"Status.{x.name}": int(x) for x in gj.Status}
+    return {cls.__name__: fields(cls) for cls in classes} | codes
 
 
 def run(solver):
@@ -50,9 +77,16 @@ def states():
     return {name: " ".join(describe(*leaf) for leaf in leaves) for name, leaves in found.items()}
 
 
-def test_public_names_and_arguments():
-    assert names() == json.loads(RELEASED.read_text())["names"]
+PARTS = {"names": names, "results": results, "states": states}
 
 
-def test_layout_of_stored_states():
-    assert states() == json.loads(RELEASED.read_text())["states"]
+@pytest.mark.parametrize("part", PARTS)
+def test_it_is_as_released(part):
+    assert PARTS[part]() == json.loads(RELEASED.read_text())[part]
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    released = json.loads(RELEASED.read_text())
+    added = {part: found() | released.get(part, {}) for part, found in PARTS.items()}
+    RELEASED.write_text(json.dumps(added, indent=1) + "\n")

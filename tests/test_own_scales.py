@@ -43,10 +43,13 @@ def test_a_coupled_prox_does_not_lend_a_large_tolerance(solver, own):
 
 
 def test_a_large_entry_does_not_excuse_a_constraint():
-    F, h = (lambda z: z - f32(1e4, 5)), (lambda z: 1e-4 * z[1])
+    F, h = (lambda z, a, b: z - a), (lambda z, a, b: b * z[1])
+    solve = lambda *args: gj.solve(F, f32(0, 0), args, inequalities=h, tol=1e-2, max_steps=2000)
     with quietly():
-        sol = gj.solve(F, f32(0, 0), inequalities=h, tol=1e-2, max_steps=2000)
-    assert not sol.converged or abs(sol.value[1]) < 0.01
+        sols = [solve(f32(a, 5), np.float32(b)) for a in (1e4, 1) for b in (1e-4, 1e-2, 0.3, 1)]
+    solved = [sol.value[1] for sol in sols if sol.converged]
+    assert len(solved) >= 4
+    np.testing.assert_allclose(solved, 0, atol=0.01)
 
 
 def test_a_tail_that_decays_to_nothing():

@@ -1,5 +1,6 @@
 """States of formats 1 to 4, from commits f7e09e2, c5d7986, a78ff48 and 0945ad3, open and go on."""
 
+import io
 import pickle
 from pathlib import Path
 
@@ -27,6 +28,24 @@ def test_orbax_and_pickle_open_into_todays_structures(version):
     assert jax.tree.structure(restored) == jax.tree.structure(pickled) == jax.tree.structure(today)
     assert_same(restored, pickled)
     assert_same(pickle.loads(pickle.dumps(pickled)), pickled)
+
+
+def classes_named(data):
+    found = set()
+
+    class Noting(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.add((module, name))
+            return super().find_class(module, name)
+
+    Noting(io.BytesIO(data)).load()
+    return {x for x in found if x[0].startswith("graal_jax")}
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_new_pickle_names_the_same_classes(version):
+    old = (FOLDER / str(version) / "states.pickle").read_bytes()
+    assert classes_named(pickle.dumps(stored(version))) == classes_named(old) != set()
 
 
 @pytest.mark.parametrize("name", stored_states.solvers(3) | stored_states.solvers(4))

@@ -75,22 +75,17 @@ def confirmed(kind, z, data, explicit):
     return residual(1 / lipschitz) <= (1e-4 if eps > 1e-10 else 1e-8) * size
 
 
-def run(kind, dtype, solver, explicit, seed, count):
-    def solve(data):
-        z0, tol, *args = data
-        return gj.solve(
-            operator,
-            z0,
-            tuple(args),
-            prox=PROXES[kind][0](*args[-2:]),
-            solver=SOLVERS[solver],
-            tol=tol if explicit else None,
-            max_steps=20_000,
-        )
+def solve(kind, solver, data, tol, max_steps):
+    z0, _, *args = data
+    options = {"prox": PROXES[kind][0](*args[-2:]), "tol": tol, "max_steps": max_steps}
+    return gj.solve(operator, z0, tuple(args), solver=SOLVERS[solver], **options)
 
+
+def run(kind, dtype, solver, explicit, seed, count):
+    one = lambda data: solve(kind, solver, data, data[1] if explicit else None, 20_000)
     rng = np.random.default_rng(seed)
     problems = [draw(rng, dtype) for _ in range(count)]
-    sols = jax.device_get(gj.batch(solve)(jax.tree.map(lambda *xs: np.stack(xs), *problems)))
+    sols = jax.device_get(gj.batch(one)(jax.tree.map(lambda *xs: np.stack(xs), *problems)))
     assert np.isfinite(sols.value).all()
     for z, converged, data in zip(sols.value, sols.converged, problems, strict=True):
         yield (

@@ -19,6 +19,7 @@ FULL = bool(os.environ.get("GRAAL_FULL"))
 WRONG = {"float32": 1e-2, "float64": 1e-6}  # an error in an entry, in that entry's unit
 SPANS = (0, 1, 3)
 EACH = 30
+LEAST_SOLVED = 90  # of 100, at each condition number
 FIXED = ["GRAAL", *gj.baselines.__all__]
 STATEMENTS = [
     *(("solve", prox) for prox in planted.PROXES),
@@ -123,7 +124,8 @@ def test_error_grows_no_faster_than_the_condition_number(dtype):
         draws = [planted.draw(rng, "solve", "none", span, condition) for span in (0, 3) * 50]
         converged, error = run("solve", "none", "Accelerated", dtype, draws)
         worst = error[converged].max(initial=0)
-        print(f" {worst:.0e} |", end="")
+        print(f" {worst:.0e} ({converged.sum()}) |", end="")
+        assert converged.sum() >= LEAST_SOLVED
         # The limit is relative to the point returned, so past this there is no bound.
         if accuracy * condition < 1:
             assert worst <= accuracy * condition

@@ -65,7 +65,7 @@ def solve(
         prox: `prox(v, step)`, the prox of `step * g`. `None` means g = 0.
         solver: The method.
         tol: A bound on the residual `|z - prox(z - F(z), 1)|`. Zero runs all `max_steps`, unless
-            the residual is exactly zero.
+            the residual becomes exactly zero or the solve fails, as on NaN or divergence.
         rtol: A bound on the residual relative to its value at the start. With both bounds, either
             stops the solve. With neither, a test of each entry on its own scale does.
         max_steps: The most steps that this call takes.

@@ -48,8 +48,8 @@ class AGRAAL(Solver):
 
     It converges for every monotone and locally Lipschitz F that has a solution. A step that
     overflows F is taken back and tried again ten times shorter, and the step stops growing while z
-    rests at a solution. Reference: Y. Malitsky, *Golden
-    Ratio Algorithms for Variational Inequalities*, arXiv:1803.08832.
+    stays at a solution. Reference: Y. Malitsky, *Golden Ratio Algorithms for Variational
+    Inequalities*, arXiv:1803.08832.
 
     Args:
         phi: The averaging constant, in (1, golden ratio].

@@ -1,4 +1,4 @@
-"""Proxes. Each function returns a callable `prox(v, step)` that is a pytree of its parameters.
+"""Each function returns a callable `prox(v, step)` that is a pytree of its parameters.
 
 A parameter can be traced, mapped over and differentiated, and a new value does not recompile.
 Sets and norms treat a whole pytree as one vector; use `blocks` to give each part its own.

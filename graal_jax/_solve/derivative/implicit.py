@@ -61,7 +61,7 @@ def has_forward_mode(problem: StagedProblem, end: Solved, varied: Leaves) -> boo
     """It has none if it would pass through a rule such as a `custom_vjp`."""
 
     def everything(point: PyTree, p: Leaves) -> PyTree:
-        vi = _problem(problem, p)
+        vi = _lifted(problem, p)
         return vi.descend(point, vi.F(point), 1.0), _aux(problem, p, point)
 
     linear = lambda point, p: jax.linearize(everything, point, p)[1](point, p)
@@ -93,7 +93,7 @@ class _Instance:
         leaves = jax.tree.leaves(problem)
         self.p = {i: leaves[i] for i in varied}
         self.system = System(
-            lambda p: _problem(problem, p), self.p, self.point, step, reverse_only, end.is_dense
+            lambda p: _lifted(problem, p), self.p, self.point, step, reverse_only, end.is_dense
         )
 
     def aux(self, p: Leaves, point: PyTree) -> PyTree:
@@ -106,7 +106,7 @@ def _is_usable(problem: StagedProblem, end: Solved) -> Array:
         return end.usable
     parts = Partition(problem, is_traced)
     problem, end = parts.fill(lax.stop_gradient(parts.data)), lax.stop_gradient(end)
-    vi, z = _problem(problem, {}), end.outputs[0]
+    vi, z = _lifted(problem, {}), end.outputs[0]
     point, still = tolerance.Point(z, vi.F(z), end.step), _tree.zeros_like(_tree.magnitudes(z))
     needed = end.budget & ~end.usable & (end.step > 0)
     pace = tolerance.Pace(stagnates=needed, has_levelled=needed, drift=still)
@@ -118,7 +118,7 @@ def _with_leaves(problem: StagedProblem, p: Leaves) -> StagedProblem:
     return jax.tree.unflatten(structure, [p.get(i, x) for i, x in enumerate(leaves)]).opened()
 
 
-def _problem(problem: StagedProblem, p: Leaves) -> VI:
+def _lifted(problem: StagedProblem, p: Leaves) -> VI:
     problem = _with_leaves(problem, p)
     return problem.solver._in_euclidean(problem.lifted())
 

@@ -44,9 +44,9 @@ class InteriorPoint(Solver):
     """A primal-dual interior point method, with the Jacobian of F from autodiff.
 
     It is for small or sparse problems, however badly scaled, and often solves those that are not
-    monotone. A step is one LU factorisation, and a solve typically takes 5 to 20. The result is
-    exactly on its active bounds. Where it makes no progress it takes aGRAAL steps, so it converges
-    whenever aGRAAL does. An infeasible or unbounded problem ends as `Status.NO_SOLUTION`.
+    monotone. A solve typically takes 5 to 20 steps, and most steps factorise one matrix. The result
+    is exactly on its active bounds. Where it makes no progress it takes aGRAAL steps, so it
+    converges whenever aGRAAL does. A problem shown infeasible or unbounded ends as `NO_SOLUTION`.
     Where a cost is not convex it goes downhill to a local minimum, and sets `sol.is_minimum`.
 
     It takes `inequalities`, `equalities` (nonlinear ones too), and the proxes `nonnegative`, `box`,
