@@ -16,9 +16,9 @@ HEAD = """<!-- Written from the docstrings by `python tests/api_page.py`. Edit t
 
 # API reference
 
-Everything public is on this page, but for [`import graal_jax.pyomo`](path.md). Modules and names that
-start with an underscore are private. The examples assume `import jax`, `import jax.numpy as jnp` and
-`import graal_jax as gj`."""
+Everything public is on this page, but for [`import graal_jax.pyomo`](path.md). Modules and names
+that start with an underscore are private. The examples assume `import jax`,
+`import jax.numpy as jnp` and `import graal_jax as gj`."""
 SECTIONS = {
     "Solving": "solve minimize saddle fixed_point complementarity nash cone nash_gains",
     "Results": "Solution Status ConvergenceWarning",

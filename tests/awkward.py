@@ -1,4 +1,4 @@
-"""Small problems that strain a test of convergence, each with its solutions, or known to have none.
+"""Small problems that strain a test of convergence, with their solutions or known to have none.
 
 All share one operator, so one compiled program solves them all.
 """
@@ -86,7 +86,12 @@ def huge_forces(rng, prox, s, f):
 
 def weak_rows(rng, prox, s, f):
     weights = 10.0 ** -rng.choice([0, 0, 1, 2, 4, 7, 16], N)
-    return _planted(rng, prox, np.diag(f / s * weights), s * rng.uniform(0.5, 2, N), f * weights)
+    z = s * rng.uniform(0.5, 2, N)
+    p = _planted(rng, prox, np.diag(f / s * weights), z, f * weights)
+    if rng.random() < 0.5:  # only the rows of middling weight are off
+        is_off = (weights < weights.max()) & (weights > weights.min())
+        p |= {"z0": z * (1 + is_off), "lower": np.zeros(N)}
+    return p
 
 
 def huge_entry(rng, prox, s, f):
@@ -163,8 +168,9 @@ def flat(rng, prox, s, f):
     return {"kind": CUBE, "b": u**3, "solution": s * u}
 
 
-ON_A_SIMPLEX = [scaled, nearly_zero, huge_forces, weak_rows, huge_entry, tail, constant]
-FAMILIES = [*ON_A_SIMPLEX, at_zero, singular, coarse, jump, steep, fading, flat]
+ON_A_SIMPLEX = [scaled, nearly_zero, huge_forces, weak_rows, tail, constant]
+# Beside a huge entry, the rounding of a simplex's total would decide the small ones.
+FAMILIES = [*ON_A_SIMPLEX, huge_entry, at_zero, singular, coarse, jump, steep, fading, flat]
 
 
 def draw(rng, family, prox):

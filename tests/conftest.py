@@ -1,4 +1,4 @@
-"""The whole suite runs under JAX's strictest settings."""
+"""The whole suite runs under JAX's strict promotion. `test_staging.py` checks for leaks too."""
 
 import gc
 import importlib.metadata
@@ -28,23 +28,12 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
-from jax._src import dispatch  # noqa: E402
 
 from graal_jax._tracing import _compile  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_check_tracer_leaks", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-
-# Under the check for leaks, even `x + 1` outside `jit` would compile anew each time.
-if _eager := getattr(dispatch, "xla_primitive_callable", None):
-
-    def _kept(*args, **params):
-        with jax.check_tracer_leaks(False):
-            return _eager(*args, **params)
-
-    dispatch.xla_primitive_callable = _kept
 
 
 @pytest.fixture
@@ -83,15 +72,8 @@ def on_a_cpu(monkeypatch):
         yield
 
 
-@pytest.fixture(autouse=True)
-def _short_collections():
-    """The check for leaks collects garbage again and again, so older objects are set aside."""
-    gc.freeze()
-
-
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
     yield
     jax.clear_caches()
-    gc.unfreeze()
     gc.collect()

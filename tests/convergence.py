@@ -23,7 +23,7 @@ import test_tolerances
 
 import graal_jax as gj
 from graal_jax._solve import explicit, runaway, stalls, tolerance
-from graal_jax._solve.default import entries, rule, scales, under_prox, whole
+from graal_jax._solve.default import entries, scales, under_prox, whole
 from graal_jax._tracing import _compile
 
 INF, NEVER = np.inf, 10**9
@@ -37,11 +37,6 @@ WITHOUT = {
     "size from the start": {(whole, "_SHARE_OF_START"): 0.0},
     "a residual that fell": {(whole, "_LEAST_FALL"): 10**18, (whole, "_STAGNANT_FALL"): 10**18},
     "wider fall": {(whole, "_STAGNANT_FALL"): 100},
-    "last places of z": {(whole, "_FALL_AT_FLOOR"): 0.0},
-    "fall at the floor": {(whole, "_FALL_AT_FLOOR"): INF},
-    "floor after a fall": {(whole, "_UNMOVED"): INF},
-    "floor if unmoved": {(whole, "_UNMOVED"): -1.0},
-    "jump on zeroing": {(whole, "_FALLEN_FOR_FLOOR"): INF},
     "longest step": {(whole, "_LONGEST_STEP"): INF},
     "wider entries": {
         (scales, "_ACCURACY_SINGLE"): (2e-5, 2e-5),
@@ -54,8 +49,6 @@ WITHOUT = {
     },
     "stagnant zeros": {(scales, "_STAGNANT_ZERO"): 2.0**-52},
     "ordinary sizes": {(scales, "_ORDINARY"): INF},
-    "room by slope": {(scales, "_SLOPE_NOISE"): 10**18},
-    "noise in slopes": {(scales, "_SLOPE_NOISE"): 1},
     "shorter probes": {(scales, "_STAGNANT_WEIGHT"): 1},
     "growing probes": {(entries, "_MOST_GROWTHS"): -1},
     "constants": {(entries, "_OF_CONSTANTS"): INF},
@@ -63,9 +56,6 @@ WITHOUT = {
     "discount": {(entries, "_PROJECTION_SLACK"): 10**18},
     "slack in discount": {(entries, "_PROJECTION_SLACK"): 1},
     "a row's own size": {(entries, "_OF_ITSELF_SINGLE"): 0.0, (entries, "_OF_ITSELF_DOUBLE"): 0.0},
-    "zeroing": {(rule, "_ZEROINGS"): 0},
-    "further zeroings": {(rule, "_STAGNANT_ZEROINGS"): 1},
-    "gap between zeroings": {(rule, "_NEXT_ZEROING"): 2},
     "ladder": {(under_prox, "_MOST_RUNGS"): 0},
     "rungs between": {(under_prox, "_MOST_RUNGS"): 1},
     "probes of the prox": {(under_prox, "_PROX_PROBES"): 0},
@@ -73,9 +63,7 @@ WITHOUT = {
         (under_prox, "_RANGE_SINGLE"): (1e38, 1e300),
         (under_prox, "_RANGE_DOUBLE"): (1e300, 1e300),
     },
-    "margin on retry": {(tolerance, "_RETRY_MARGIN"): 1.0},
-    "least excess": {(tolerance, "_LEAST_EXCESS"): 1.0},
-    "deepest fall": {(tolerance, "_DEEPEST_FALL"): 0.0},
+    "least excess": {(tolerance, "_LEAST_EXCESS"): 1},
     "sampled rounding": {(explicit, "_WORTH_SAMPLING"): 0},
     "many samples": {(explicit, "_MANY_SAMPLES"): 2},
     "reach of samples": {(explicit, "_SAMPLE_REACH"): 1},
@@ -86,14 +74,13 @@ WITHOUT = {
     "fading into noise": {(runaway, "_FADED_ULPS"): 0},
 }
 CONSTANTS = list(dict.fromkeys(itertools.chain(*WITHOUT.values())))
-STATEMENTS = [
-    *(("solve", x) for x in ("none", "l1", "simplex", "affine", "l2_ball", "second_order_cone")),
-    ("constrained", "nonnegative"),
-]
+ALIKE = "nonnegative", "box", "linf_ball", "elastic_net"  # to l1, as far as this test goes
+STATEMENTS = [("solve", x) for x in planted.PROXES if x not in ALIKE]
+STATEMENTS += [("constrained", "nonnegative")]
 
 
 class Group(NamedTuple):
-    """Problems that share a program. `solve` gives a solution and its z, which `is_right` judges."""
+    """Problems that share a program. `solve` gives a solution and its z, for `is_right`."""
 
     names: list[str]
     data: list
@@ -135,8 +122,7 @@ def _with_tol(rng, count, prox, solver, dtype):
 PARTS = [
     (_awkward, awkward.PROXES, ["AGRAAL", "Accelerated"]),
     (_awkward, ["none", "box"], ["GRAAL"]),
-    (_planted, STATEMENTS, ["Accelerated"]),
-    (_planted, STATEMENTS[2::2], ["AGRAAL"]),
+    (_planted, STATEMENTS, ["AGRAAL", "Accelerated"]),
     (_with_tol, ["none", "box", "simplex"], ["Accelerated"]),
 ]
 CASES = [(make, *case) for make, *axes in PARTS for case in itertools.product(*axes, WRONG)]

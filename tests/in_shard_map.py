@@ -12,7 +12,6 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
-jax.config.update("jax_check_tracer_leaks", True)
 
 MESH = jax.make_mesh((4,), ("x",), (AxisType.Auto,))
 # Each device has a row of C, and all share W.
@@ -91,11 +90,16 @@ def check_derivatives():
 def check_collectives():
     cost = lambda x, c, w: lax.psum(jnp.sum((w * x - c) ** 2), "x")
     common = lambda c, w: gj.minimize(cost, ZERO, (c, w), tol=1e-10).value
-    with jax.check_tracer_leaks(False):  # JAX's own gradient of `psum` fails that check
-        check(mapped(common, P()), lambda c, w: jnp.mean(c, 0, keepdims=True) / w)
+    check(mapped(common, P()), lambda c, w: jnp.mean(c, 0, keepdims=True) / w)
+
+
+def check_leaks():
+    with jax.check_tracer_leaks():
+        jax.eval_shape(jax.grad(lambda c: mapped(quotient)(c, W).sum()), C)
 
 
 if __name__ == "__main__":
+    check_leaks()
     check_inputs()
     check_solvers_and_options()
     check_derivatives()

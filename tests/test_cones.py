@@ -163,7 +163,7 @@ def test_newtons_opening_ends_a_batch_on_the_edge_at_the_apex_and_inside():
     assert sol.converged.all() and not sol.state.course.first.any()  # no attempt has begun
 
 
-@pytest.mark.status
+@pytest.mark.slow
 def test_in_float32_neither_a_weak_curvature_nor_the_unit_of_a_cone_matters():
     programs, kinds, planted = conic.drawn(280)
     regular = [i for i, kind in enumerate(kinds) if kind == "regular"]
@@ -201,7 +201,6 @@ def test_a_split_solve_takes_the_same_steps():
 
 
 @pytest.mark.slow
-@pytest.mark.status
 def test_the_gradient_of_a_motion_whose_forces_are_not_unique():
     def speed(mu, free):
         found, sol = pushed_box(mu, free, False, solver=IP, max_steps=100)
@@ -261,7 +260,6 @@ def test_no_status_is_wrong(dtype, share):
 
 
 @pytest.mark.slow
-@pytest.mark.status
 @pytest.mark.parametrize("prox", ["l2_ball", "group_lasso", "second_order_cone"])
 def test_no_false_claim_in_float32_whatever_the_units(prox):
     """With units a million apart within one cone, it may fail."""

@@ -19,7 +19,6 @@ from degenerate import FAMILIES, INF, ROWS, WRONG, problems, stacked
 
 import graal_jax as gj
 
-pytestmark = pytest.mark.status
 FULL = bool(os.environ.get("GRAAL_FULL"))
 COUNT, STEPS = 5000 if FULL else 300, 5000
 SOLVERS = ("Auto", "PrimalDual", "Accelerated", "AGRAAL", "InteriorPoint")
@@ -88,6 +87,7 @@ def needs_1e20(p):
     return p.solution is not None and abs(p.solution).max() > 1e16
 
 
+@pytest.mark.status
 @pytest.mark.parametrize("case", CASES, ids="-".join)
 def test_no_status_is_wrong(case, record):
     family, solver, dtype = case

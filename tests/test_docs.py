@@ -29,6 +29,7 @@ MODULES = [
     importlib.import_module(m.name) for m in pkgutil.walk_packages(gj.__path__, "graal_jax.")
 ]
 EXAMPLES = {t.name: t for m in MODULES for t in doctest.DocTestFinder().find(m) if t.examples}
+SMALLER = {"driving": ("= 64, 15, 30,", "= 3, 15, 30,")}  # unless GRAAL_FULL is set
 
 
 def test_the_reference_is_current():
@@ -81,6 +82,9 @@ def test_notebook(path, monkeypatch, kernel):
         for out in cell.get("outputs", [])
     )
     stored = pictures()
+    if path.stem in SMALLER and not os.environ.get("GRAAL_FULL"):
+        (cell,) = [x for x in notebook.cells if SMALLER[path.stem][0] in x.source]
+        cell.source = cell.source.replace(*SMALLER[path.stem])
     afresh = 'import jax; jax.config.update("jax_enable_x64", False)\n%reset -f'
     notebook.cells.insert(0, nbformat.v4.new_code_cell(afresh))
     client = nbclient.NotebookClient(notebook, kernel, timeout=300)

@@ -10,7 +10,6 @@ from reference import quietly
 
 import graal_jax as gj
 
-pytestmark = pytest.mark.status
 AUTO, INF = gj.Auto(), np.inf
 HEATS = np.repeat([0.3, 0.02, 1e-3], 10)
 SCORES = np.random.default_rng(0).uniform(0.5, 1.5, (30, 5))
@@ -90,6 +89,7 @@ def test_a_huge_entry_lends_no_tolerance_to_a_small_one():
     assert sol.status == gj.Status.STALLED
 
 
+@pytest.mark.status
 def test_a_residual_that_is_zero_by_luck_far_along_a_ray():
     """`z0 - z1` cannot be both 1 and -1. From 1e17 on, both rows round to zero."""
     F = lambda z: jnp.stack([(z[0] - 1) - z[1], (z[1] - 1) - z[0]])
@@ -126,6 +126,14 @@ def test_a_far_start_does_not_make_an_unbounded_program_converge(solver, dtype):
     assert not gj.batch(lambda x: gj.minimize(lambda x: -x[1], x, **options))(
         starts
     ).converged.any()
+
+
+def test_a_far_start_does_not_excuse_rows_that_conflict_by_half_a_per_cent():
+    """The rows add up to -1 wherever z is."""
+    F = lambda z: jnp.stack([z[0] - z[1] - 100, z[1] - z[0] + 99])
+    starts = np.logspace(8, 14, 13)[:, None] * [1, 1]
+    solve = lambda z0: gj.solve(F, z0, solver=gj.Accelerated(), max_steps=1000).converged
+    assert not jax.vmap(solve)(starts).any()
 
 
 def test_an_economy_without_a_numeraire_has_no_constants_to_miss():

@@ -12,7 +12,6 @@ from reference import affine, quietly
 
 import graal_jax as gj
 
-pytestmark = pytest.mark.status
 IP = gj.InteriorPoint()
 P = gj.prox
 
@@ -47,7 +46,6 @@ def linear_program(A, b, G, h, c, **options):
 
 
 @pytest.mark.slow
-@jax.check_tracer_leaks(False)  # it bypasses JAX's caches, which the many calls need
 def test_linear_programs_end_as_scipy_says():
     rng, seen = np.random.default_rng(0), set()
     for _ in range(60):
@@ -180,7 +178,6 @@ def test_vmap_with_history_in_float32():
 
 
 @pytest.mark.slow
-@jax.check_tracer_leaks(False)
 def test_continuing_and_warm_starts():
     M, b, z = (x[0] for x in planted_lcps(1))
 

@@ -64,8 +64,7 @@ def test_calibration_through_an_ode(relaxed):
         return diffrax.diffeqsolve(term, diffrax.Heun(), 0, 1, 0.01, start, rate).ys[0]
 
     start = lambda rate: gj.solve(lambda y: end(y, rate) - 1, 0.0, tol=1e-9).value
-    with jax.check_tracer_leaks(False):
-        assert jax.jit(jax.grad(start))(0.5) == pytest.approx(np.exp(0.5), rel=1e-4)
+    assert jax.jit(jax.grad(start))(0.5) == pytest.approx(np.exp(0.5), rel=1e-4)
 
 
 def test_a_constraint_needs_only_a_gradient():

@@ -15,7 +15,7 @@ from reference import quietly
 
 import graal_jax as gj
 
-pytestmark = [pytest.mark.status, pytest.mark.slow]
+pytestmark = pytest.mark.slow
 FULL, AUTO = bool(os.environ.get("GRAAL_FULL")), gj.Auto()
 COUNT = 1000 if FULL else 100
 CASES = [(name, dtype) for name in nonconvex.FAMILIES for dtype in nonconvex.WRONG]
@@ -23,6 +23,7 @@ if not FULL:
     CASES = [x for x in CASES if x[1] == "float64" or x[0] in ("wells", "quadratics")]
 
 
+@pytest.mark.status
 @pytest.mark.parametrize(("name", "dtype"), CASES)
 def test_no_false_claim_and_as_many_minima_as_scipy(name, dtype):
     found, _ = nonconvex.outcomes(name, COUNT, dtype)

@@ -10,11 +10,11 @@ from reference import quietly
 
 import graal_jax as gj
 
-pytestmark = pytest.mark.status
 f32 = lambda *xs: np.array(xs, "f4")
 FAST = gj.Accelerated()
 
 
+@pytest.mark.status
 def test_a_weak_entry_is_solved_or_not_claimed():
     F = lambda z, weights, target: weights * (z - target)
     own = lambda v, t: jnp.maximum(v, 0)
@@ -27,6 +27,7 @@ def test_a_weak_entry_is_solved_or_not_claimed():
         np.testing.assert_allclose(sol.value, target, rtol=1e-4)
 
 
+@pytest.mark.status
 @pytest.mark.parametrize("solver", [gj.AGRAAL(), FAST], ids=type)
 @pytest.mark.parametrize("own", [False, True])
 def test_a_coupled_prox_does_not_lend_a_large_tolerance(solver, own):

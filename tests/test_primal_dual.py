@@ -13,7 +13,6 @@ import scipy.optimize
 
 import graal_jax as gj
 
-pytestmark = pytest.mark.status
 SOLVER = gj.PrimalDual()
 N, EQUAL, UNEQUAL = 24, 6, 12
 

@@ -9,7 +9,6 @@ from reference import affine, monotone, quietly
 import graal_jax as gj
 from graal_jax import Status
 
-pytestmark = pytest.mark.status
 RESTING = {
     "lower bound": (gj.prox.nonnegative(), [-1.0, -2.0]),
     "upper bound": (gj.prox.box(-9, 1), [3.0, 2.0]),

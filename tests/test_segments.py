@@ -61,10 +61,9 @@ def test_new_labels_share_the_program(solver, caplog):
     c, totals = rng.normal(size=40), TOTALS + 1
     options = lambda ids: {"prox": gj.prox.simplex(totals, segments=ids), "solver": solver}
     solve = lambda ids: gj.solve(jnp.subtract, np.zeros(40), (c,), tol=1e-9, **options(ids)).value
-    with jax.check_tracer_leaks(False):
-        np.testing.assert_allclose(solve(IDS), one_by_one(c, IDS, totals), atol=1e-8)
-        with jax.log_compiles():
-            other = solve(ids := np.arange(40) % 3)
+    np.testing.assert_allclose(solve(IDS), one_by_one(c, IDS, totals), atol=1e-8)
+    with jax.log_compiles():
+        other = solve(ids := np.arange(40) % 3)
     assert "Compiling" not in caplog.text
     np.testing.assert_allclose(other, one_by_one(c, ids, totals), atol=1e-8)
 

@@ -57,7 +57,6 @@ def test_every_evaluation_is_counted(solver):
 @pytest.mark.slow
 @SOLVERS
 @pytest.mark.filterwarnings("ignore::graal_jax.ConvergenceWarning")
-@jax.check_tracer_leaks(False)  # it bypasses JAX's caches, which the many calls need
 def test_split_equals_unsplit(solver, tmp_path):
     def solve(**options):
         return gj.solve(affine, z0, (A, b), prox=gj.prox.l1(0.1), solver=solver, **options)

@@ -12,7 +12,6 @@ import graal_jax as gj
 from graal_jax._solve import programs, stages
 from graal_jax._tracing import _jaxprs
 
-pytestmark = pytest.mark.status
 IP, PLAIN = gj.InteriorPoint(), gj.InteriorPoint(recover=False)
 
 
@@ -27,7 +26,6 @@ LINEAR = np.zeros((2, 2)), *CURVED[1:]
 INFEASIBLE = *CURVED[:3], np.array([1.0, 1, -2, 1])
 
 
-@jax.check_tracer_leaks(False)
 def test_a_stage_is_compiled_when_a_solve_first_reaches_it(monkeypatch):
     traced, advanced = [], stages.Driver.advanced
     noting = lambda self, progress, number: (
@@ -59,7 +57,6 @@ def test_an_instance_may_differ_by_its_index_alone():
 
 
 @pytest.mark.slow
-@jax.check_tracer_leaks(False)
 @pytest.mark.parametrize("data", [CURVED, LINEAR, INFEASIBLE], ids=["guess", "path", "recovery"])
 def test_a_split_solve_has_the_same_steps_and_history(data):
     with quietly():
@@ -146,7 +143,6 @@ def test_a_limit_far_from_the_start_is_still_a_limit(solver):
 
 
 @pytest.mark.parametrize("gap", [1e-14, 1e-12, 1e-9])
-@jax.check_tracer_leaks(False)
 def test_a_steep_slope_next_to_a_pole_excuses_no_residual(gap):
     sol = gj.complementarity(lambda z: jnp.log(z - 1), 1 + gap, lower=1, solver=IP)
     assert sol.value == pytest.approx(2, rel=1e-12)
@@ -158,7 +154,6 @@ def test_a_multiple_root_at_zero():
 
 
 @pytest.mark.slow
-@jax.check_tracer_leaks(False)
 def test_a_convex_program_needs_no_recovery_where_meeting_a_constraint_raises_its_cost():
     rng = np.random.default_rng(0)
     L, x = rng.normal(size=(64, 10, 10)), rng.normal(size=(64, 10))
@@ -295,7 +290,6 @@ def test_a_start_far_along_a_ray_makes_no_minimum_of_an_unbounded_cost():
 
 
 @pytest.mark.slow
-@jax.check_tracer_leaks(False)
 def test_a_row_may_be_infeasible_by_the_rounding_of_the_data_and_no_more():
     def solve(limit):
         options = {"prox": gj.prox.nonnegative(), "inequalities": lambda x: x[0] - limit}

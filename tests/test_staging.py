@@ -23,6 +23,14 @@ z0 = np.zeros(3)
 world = types.SimpleNamespace(c=1.0)
 
 
+@pytest.fixture(autouse=True)
+def _no_leaks():
+    gc.freeze()  # the check collects garbage again and again
+    with jax.check_tracer_leaks():
+        yield
+    gc.unfreeze()
+
+
 @contextlib.contextmanager
 def compilations():
     seen = []
@@ -374,3 +382,32 @@ def test_batch_leaves_shared_arguments_as_they_are():
     for number in (1.0, -1.0):
         ours, theirs = (m(fn, (0, None, None, None)) for m in (gj.batch, jax.vmap))
         np.testing.assert_array_equal(ours(x, number, mask, "ab"), theirs(x, number, mask, "ab"))
+
+
+def _limited(c, solver, **options):
+    cost = lambda x: jnp.sum((x - c) ** 2)
+    options = {"inequalities": lambda x: x.sum() - 1} | options
+    return gj.minimize(cost, z0, prox=gj.prox.box(0, c), solver=solver, **options).value
+
+
+def _trained(c, make):
+    opt = make(gj.prox.l1(c))
+    return opt.update(z0 - c, opt.init(z0), z0)[0]
+
+
+USES = {
+    "Accelerated": lambda c: _limited(c, gj.Accelerated(), history=jnp.sum, max_steps=9),
+    "InteriorPoint": lambda c: _limited(c, gj.InteriorPoint()),
+    "PrimalDual": lambda c: _limited(c, gj.PrimalDual(), tol=1e-6),
+    "cone": lambda c: _limited(c, gj.Auto(), inequalities=lambda x: gj.cone(c, x)),
+    "batch": lambda c: gj.batch(lambda x: solve(lambda z: z - c * x))(np.ones(2)),
+    "agraal": lambda c: _trained(c, gj.optim.agraal),
+    "stochastic_agraal": lambda c: _trained(c, gj.optim.stochastic_agraal),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("use", USES)
+def test_no_tracer_leaks_under_vmap_and_grad(use):
+    slopes = jax.vmap(jax.grad(lambda c: USES[use](c).sum()))
+    assert jax.eval_shape(slopes, np.ones(2)).shape == (2,)

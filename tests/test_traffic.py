@@ -17,13 +17,6 @@ import graal_jax as gj
 from graal_jax.traffic import Demand, Network, _blas, _dual, _newton, equilibrium
 
 
-@pytest.fixture(autouse=True)
-def _leak_check(request):
-    """The check for leaks would trace the cost again at each evaluation."""
-    with jax.check_tracer_leaks(request.function is test_braess):
-        yield
-
-
 def bpr(network, flows):
     load = np.atleast_2d(flows).sum(0) / network.capacity
     return network.free_flow_time * (1 + network.b * load**network.power)

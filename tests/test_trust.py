@@ -7,6 +7,7 @@ import collections
 import itertools
 import os
 
+import convergence
 import jax
 import numpy as np
 import planted
@@ -19,7 +20,7 @@ FULL = bool(os.environ.get("GRAAL_FULL"))
 WRONG = {"float32": 1e-2, "float64": 1e-6}  # an error in an entry, in that entry's unit
 SPANS = (0, 1, 3)
 EACH = 30
-LEAST_SOLVED = 90  # of 100, at each condition number
+LEAST_SOLVED = 95  # of 100, at each condition number
 FIXED = ["GRAAL", *gj.baselines.__all__]
 STATEMENTS = [
     *(("solve", prox) for prox in planted.PROXES),
@@ -124,8 +125,17 @@ def test_error_grows_no_faster_than_the_condition_number(dtype):
         draws = [planted.draw(rng, "solve", "none", span, condition) for span in (0, 3) * 50]
         converged, error = run("solve", "none", "Accelerated", dtype, draws)
         worst = error[converged].max(initial=0)
-        print(f" {worst:.0e} ({converged.sum()}) |", end="")
+        print(f" {worst:.0e} |", end="")
         assert converged.sum() >= LEAST_SOLVED
         # The limit is relative to the point returned, so past this there is no bound.
         if accuracy * condition < 1:
             assert worst <= accuracy * condition
+
+
+@pytest.mark.slow
+def test_awkward_problems_and_the_rules_that_guard_them():
+    case = [x[1:] for x in convergence.CASES].index(("box", "AGRAAL", "float64"))
+    switches = [{}, *(convergence.WITHOUT[x] for x in ("constants", "ordinary sizes", "fading"))]
+    (_, claims, right, _), *others = convergence.outcomes(case, 20, switches)
+    assert (claims == right).all() and right.mean() > 0.6
+    assert all((claims & ~right).any() for _, claims, right, _ in others)

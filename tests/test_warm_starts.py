@@ -9,7 +9,6 @@ from reference import quietly
 
 import graal_jax as gj
 
-pytestmark = pytest.mark.status
 TARGET = np.array([2.0, 1.0, 0.5])
 ROWS = {"inequalities": lambda x: {"cap": x[:2] - 1.5}, "equalities": lambda x: x.sum() - 2}
 ANSWER, PRICES = [1.5, 0.5, 0], ({"cap": [0.0, 0.0]}, 1.0)

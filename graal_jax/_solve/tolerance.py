@@ -15,8 +15,8 @@ from graal_jax._pytrees._node import Node, PyTree
 from graal_jax._solvers.base import VI, Solver
 
 # A point that failed the test by some factor is tested again once the measure has fallen by that
-# factor, and by a margin.
-_RETRY_MARGIN, _LEAST_EXCESS, _DEEPEST_FALL = 0.7, 1.4, 0.01
+# factor, or at least by this. One that failed only a constraint would else be tested at each step.
+_LEAST_EXCESS = 2
 
 
 class Start(Node):
@@ -59,8 +59,7 @@ def unexamined(point: Point) -> Verdict:
 
 
 def retry_below(measure: Array, verdict: Verdict) -> Array:
-    fall = _RETRY_MARGIN / jnp.maximum(verdict.excess, _LEAST_EXCESS)
-    return measure * jnp.maximum(fall, _DEEPEST_FALL)
+    return measure / jnp.maximum(verdict.excess, _LEAST_EXCESS)
 
 
 def default_accuracy(z: PyTree) -> float:

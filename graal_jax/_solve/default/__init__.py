@@ -1,8 +1,9 @@
 """The default test of convergence: first the point as a whole, then each entry on its own scale.
 
-Every limit is wider at rest, which is when z has moved only by rounding for 256 steps or more, or
-the solver finds that only rounding errors are left. The limits for each entry are also wider once a
-long solve has been refused about three times, and its residual has stopped falling.
+Every limit is wider in stagnation, which is when z has moved only by rounding for 256 steps or
+more, or the solver finds that only rounding errors are left. The limits for each entry are also
+wider once a long solve has been refused about three times, and its residual has stopped falling.
+`tests/convergence.py` shows what each rule earns.
 
 1. `whole`: probes measure the local Lipschitz constant L, and the residual at the step 1 / L must
    be small beside |z|. The solver's own step is not used, because noise or a jump in F can shrink

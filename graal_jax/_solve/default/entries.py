@@ -15,7 +15,7 @@ from jax import Array, lax
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
 from graal_jax._solve.default import under_prox
-from graal_jax._solve.default.scales import RADIAL, EntryScales, over
+from graal_jax._solve.default.scales import RADIAL, EntryScales, at_most, over
 from graal_jax._solve.default.whole import Overall, negligible
 from graal_jax._solve.tolerance import Point
 from graal_jax._solvers.base import VI
@@ -23,7 +23,8 @@ from graal_jax.prox._base import acting, is_separable, pool
 
 _ROW_PROBES = 4  # so that a row's terms rarely cancel in all of them
 _PROBE_GROWTH, _MOST_GROWTHS = 16, 12  # together they span the last place of float64
-_OF_CONSTANTS = 1e-2  # the share of them that a row whose terms cancel may miss by
+_OF_CONSTANTS = 1e-3  # the share of them that a row whose terms cancel may miss by
+_NEAR_ORIGIN = 1e-2  # the share of z, within which a point shows those constants
 _ABOVE_NOISE = 4  # times its rounding error, above which a change is real
 _PROJECTION_SLACK = 4  # by this factor a projection may lengthen an entry's move
 # What a row is allowed of its own magnitude, which a prox may have to balance. In float32 that is
@@ -53,11 +54,11 @@ def check(vi: VI, point: Point, is_new: Array, overall: Overall, stagnates: Arra
     """If the point `is_new`, it is first brought into dom g, and F evaluated there."""
     scales = EntryScales.at(point.z, point.Fz, overall, stagnates)
     first_turn = jnp.where(is_new, jnp.int32(0), 1)
-    largest_size = jnp.where(stagnates, negligible(overall) / scales.accuracy, 0)
+    largest_size = jnp.where(stagnates, negligible(overall, point.z) / scales.accuracy, 0)
     seen = _respond(vi, point, scales, first_turn, largest_size)
-    given, point, sizes = point.Fz, point._replace(z=seen.z, Fz=seen.Fz), seen.sizes
+    point, sizes = point._replace(z=seen.z, Fz=seen.Fz), seen.sizes
     if not is_separable(vi.prox):  # a row that was probed by a longer move is judged by that
-        lent = jax.tree.map(jnp.minimum, _tree.scale(scales.weight, seen.moves), scales.spill)
+        lent = at_most(_tree.scale(scales.weight, seen.moves), scales.spill)
         sizes = _tree.maximum(sizes, _tree.scale(1 / scales.accuracy, lent))
     scales = scales._replace(sizes=sizes)
     of_itself = _OF_ITSELF_SINGLE if _tree.is_single(seen.z) else _OF_ITSELF_DOUBLE
@@ -66,10 +67,6 @@ def check(vi: VI, point: Point, is_new: Array, overall: Overall, stagnates: Arra
     excess = (
         over(seen.Fz, allowed) if vi.prox is None else under_prox.excess(vi, point, scales, allowed)
     )
-    # F may be so steep that an entry far below the others is no zero.
-    jumps = lambda new, old: jnp.abs(new - old) > _tree.scalar(overall.most_change, jnp.abs(old))
-    jumped = jax.tree.map(jumps, acting(vi.prox, seen.z, seen.Fz), acting(vi.prox, seen.z, given))
-    refused = jax.tree.map(jnp.logical_or, refused, jumped)
     excess = jax.tree.map(_tree.inf_where, refused, excess)
     return Entries(point, excess, scales.tolerance(), seen.turn - first_turn)
 
@@ -122,8 +119,10 @@ def _discounted(vi: VI, change: PyTree, moved: PyTree, scales: EntryScales) -> P
         _tree.scale(scales.weight, moved),
         _tree.scale(_PROJECTION_SLACK, scales.tolerance()),
     )
-    any_row = jnp.maximum(_tree.largest(over(moved, _tree.maximum(own, scales.shake))), 1)
-    own_row = over(moved, _tree.maximum(own, scales.spill))
+    beyond = lambda least: over(
+        moved, jax.tree.map(lambda x: jnp.maximum(x, _tree.scalar(least, x)), own)
+    )
+    any_row, own_row = jnp.maximum(_tree.largest(beyond(scales.shake)), 1), beyond(scales.spill)
     return jax.tree.map(
         lambda x, by: x / jnp.maximum(by, _tree.scalar(any_row, x)), change, own_row
     )
@@ -163,7 +162,7 @@ def _respond(
         Fz, moved = vi.F(z), _tree.magnitudes(_tree.sub(z, seen.z))
         change = _discounted(vi, _tree.sub(Fz, seen.Fz), moved, now)
         # A domain such as a simplex has no ray, and nothing near the origin to compare with.
-        is_far = _tree.largest(z) <= _OF_CONSTANTS * _tree.largest(seen.z)
+        is_far = _tree.largest(z) <= _NEAR_ORIGIN * _tree.largest(seen.z)
         constant = jnp.where(is_far, _tree.largest(acting(vi.prox, z, Fz)), 0)
         constant = jnp.where(origin, constant, seen.constant)
 

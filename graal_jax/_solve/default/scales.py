@@ -11,19 +11,18 @@ from graal_jax._pytrees._joined import by_array
 from graal_jax._pytrees._node import PyTree
 from graal_jax._solve.default.whole import Overall
 
-# The relative accuracy of each entry, and the same at rest. One step size for all entries freezes a
-# weak one some way short of its solution, so this is looser than the accuracy of the whole.
+# The relative accuracy of each entry, and the same in stagnation. One step size for all entries
+# freezes a weak one short of its solution, so this is looser than the accuracy of the whole.
 _ACCURACY_SINGLE, _ACCURACY_DOUBLE = (2e-5, 5e-4), (2e-9, 5e-8)
 # The error that a coupled prox may pass on to any entry, relative to |z|. In float32 that is 2 and
 # 4 units in the last place, since more would hide an entry 10,000 times smaller than the largest.
 _SPILL_SINGLE, _SPILL_DOUBLE = (2.5e-7, 5e-7), (1e-10, 3e-9)
-# Real data has constants like 5e-17 where zero is meant. So in float64, an exact zero at rest has
+# Real data has constants like 5e-17 where zero is meant. So in float64, a stagnant zero has
 # this share of the largest entry as its size, which makes its tolerance 200 last places of that.
 _STAGNANT_ZERO = 1e-6
 # A magnitude above this may stand for infinity, so it lends no more than this to entries near zero.
 _ORDINARY = 1e6
 RADIAL = 4  # the turn of the last ordinary probe
-_SLOPE_NOISE = 4  # a factor, for slopes from so few probes
 _STAGNANT_WEIGHT = 4  # probes are this much shorter and count as much more, so that rounding passes
 
 
@@ -31,8 +30,8 @@ class EntryScales(NamedTuple):
     sizes: PyTree
     accuracy: Array
     weight: Array  # of what a probe does
-    spill: PyTree  # the error that an entry may take from the others through the prox
-    shake: PyTree  # how far a projection may move an entry without drowning the other rows
+    spill: Array  # the error that an entry may take from the others through the prox
+    shake: Array  # how far a projection may move an entry without drowning the other rows
 
     @classmethod
     def at(cls, z: PyTree, Fz: PyTree, overall: Overall, stagnates: Array) -> "EntryScales":
@@ -40,21 +39,13 @@ class EntryScales(NamedTuple):
             ordinary, is_stagnant = single if _tree.is_single(z) else double
             return jnp.where(stagnates, _tree.scalar(is_stagnant, z), _tree.scalar(ordinary, z))
 
-        # The size of the whole, but less for a steep row, whose entry must be in a smaller unit.
-        peak = _SLOPE_NOISE * _tree.largest(_tree.multiply(overall.slopes, z))
-        room = lambda slope: jnp.minimum(
-            _tree.ratio(_tree.scalar(peak, slope), slope, jnp.inf),
-            _tree.scalar(overall.size, slope),
-        )
-        rooms = jax.tree.map(room, overall.slopes)
-        # Through a steep F, the floor of a tiny entry could excuse as much as the first residual.
-        floors = by_array(lambda x: jnp.where(overall.has_fallen, _floor(x, stagnates), 0), z)
+        floors = by_array(lambda x: _floor(x, stagnates), z)
         return cls(
             sizes=jax.tree.map(_size, z, Fz, floors),
             accuracy=choose(_ACCURACY_SINGLE, _ACCURACY_DOUBLE),
             weight=jnp.where(stagnates, _STAGNANT_WEIGHT, _tree.scalar(1, z)),
-            spill=_tree.scale(choose(_SPILL_SINGLE, _SPILL_DOUBLE), rooms),
-            shake=_tree.scale(overall.accuracy, rooms),
+            spill=choose(_SPILL_SINGLE, _SPILL_DOUBLE) * overall.size,
+            shake=overall.accuracy * overall.size,
         )
 
     @property
@@ -97,6 +88,10 @@ def _size(x: Array, f: Array, floor: Array) -> Array:
     least = float(limits.tiny / limits.eps**2)  # so that a probe does not underflow
     floor /= jnp.maximum(jnp.abs(f) / _ORDINARY, 1)
     return jnp.maximum(jnp.abs(x), jnp.maximum(floor, least))
+
+
+def at_most(tree: PyTree, limit: Array) -> PyTree:
+    return jax.tree.map(lambda x: jnp.minimum(x, _tree.scalar(limit, x)), tree)
 
 
 def over(residual: PyTree, allowed: PyTree) -> PyTree:

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from graal_jax._pytrees import _tree
 from graal_jax._pytrees._node import PyTree
-from graal_jax._solve.default.scales import EntryScales, over
+from graal_jax._solve.default.scales import EntryScales, at_most, over
 from graal_jax._solve.tolerance import Point, probes
 from graal_jax._solvers.base import VI
 from graal_jax.prox._base import is_separable, is_unpooled, pool, scaled
@@ -123,7 +123,7 @@ def _excess_if_coupled(
         moved = prox(_tree.add(v, scales.moves(z, last.turn)))
         image = _tree.where(last.turn == 0, moved, last.image)
         spread = _tree.scale(scales.weight, _tree.magnitudes(_tree.sub(moved, image)))
-        limits = _tree.maximum(last.limits, jax.tree.map(jnp.minimum, spread, scales.spill))
+        limits = _tree.maximum(last.limits, at_most(spread, scales.spill))
         return _Probing(last.turn + 1, image, limits, over(_tree.sub(z, image), limits))
 
     going = lambda last: (last.turn <= _PROX_PROBES) & (_tree.largest(last.excess) > 1)

@@ -17,14 +17,12 @@ from graal_jax._solve.tolerance import Pace, Point, Start, default_accuracy, pro
 from graal_jax._solvers.base import VI
 from graal_jax.prox._base import acting
 
-# Iterates at rest are at the rounding floor, which may lie this far above the accuracy.
+# Stagnant iterates are at the rounding floor, which may lie this far above the accuracy.
 _STAGNANT_WIDENING = 32
 _LIPSCHITZ_PROBES = 3
 _ROUNDING_IN_F = 4  # units in the last place
 _SHARE_OF_START = 1e-2  # what a solution at zero borrows: its tolerance is then z0's rounding
 _LEAST_FALL, _STAGNANT_FALL = 100, 1000  # times the accuracy, relative to the first residual
-_FALL_AT_FLOOR = 1e-5  # in float64, the same for a residual that is only the last places of z
-_FALLEN_FOR_FLOOR, _UNMOVED = 1e-3, 1e-2  # shares of the first residual, and of |z|
 _LONGEST_STEP = 1e30  # finite in float32
 
 
@@ -33,18 +31,14 @@ class Overall(NamedTuple):
     excess: Array
     accuracy: Array
     size: Array  # of z, or what stands in for that
-    has_fallen: Array  # whether the residual is far below its first, or z still where it began
-    most_change: Array  # what taking small entries for zeros may do to a row
-    slopes: PyTree  # for each row, the largest change of F when all entries move alike
     num_evals: Array
 
 
 class _Sensitivity(NamedTuple):
-    """Norms of the probes' moves and of F's changes, summed, and each row's largest change."""
+    """Norms of the probes' moves and of F's changes, summed."""
 
     dz: Array
     dF: Array
-    rows: PyTree
 
 
 def check(vi: VI, start: Start, point: Point, needed: Array, pace: Pace) -> Overall:
@@ -62,21 +56,15 @@ def check(vi: VI, start: Start, point: Point, needed: Array, pace: Pace) -> Over
     first = jnp.minimum(step * start.slope, jnp.maximum(step, 1) * start.residual)
     limit = _runaway_limit(start, z, first, accuracy, stagnates)
     if not _tree.is_single(z):  # in float32, iterates that run off could soon earn as much
-        of_z = jnp.minimum(_ROUNDING_IN_F * _tree.eps(z) * size, _FALL_AT_FLOOR * first)
-        limit += rounding + jnp.where(stagnates, of_z, 0)
+        limit += rounding
     allowed = jnp.minimum(accuracy * size + rounding, limit)
     passed = needed & (residual <= allowed)
-    has_fallen = (residual <= _FALLEN_FOR_FLOOR * first) | (
-        jnp.abs(size - start.size) <= _UNMOVED * size
-    )
-    most_change = _STAGNANT_WIDENING * force + _FALLEN_FOR_FLOOR * start.slope
-    excess = _tree.ratio(residual, allowed, 1)
-    return Overall(passed, excess, accuracy, size, has_fallen, most_change, seen.rows, count)
+    return Overall(passed, _tree.ratio(residual, allowed, 1), accuracy, size, count)
 
 
-def negligible(overall: Overall) -> Array:
+def negligible(overall: Overall, z: PyTree) -> Array:
     """The magnitude up to which these checks cannot tell an entry from zero."""
-    return _STAGNANT_WIDENING * default_accuracy(overall.slopes) * overall.size
+    return _STAGNANT_WIDENING * default_accuracy(z) * overall.size
 
 
 def _size(start: Start, z: PyTree, stagnates: Array) -> Array:
@@ -106,7 +94,7 @@ def _stagnant_rounding(
 def _runaway_limit(
     start: Start, z: PyTree, first: Array, accuracy: Array, stagnates: Array
 ) -> Array:
-    """Iterates that run off earn no looser test by their size, unless the residual fell too."""
+    """The accuracy is relative to |z|, so a z that has run off must show a fall in the residual."""
     fall = jnp.where(stagnates, _STAGNANT_FALL, _tree.scalar(_LEAST_FALL, z)) * default_accuracy(z)
     return jnp.maximum(fall * first, 2 * accuracy * start.size)
 
@@ -123,10 +111,8 @@ def _sensitivity(vi: VI, point: Point, reach: Array, count: Array) -> _Sensitivi
         move = _tree.where(i == 1, jax.tree.map(inward, z, out), out)
         # The step keeps active constraints active, where F may be infinitely steep.
         moved = vi.descend(_tree.add(z, move), Fz, step)
-        change = _tree.sub(vi.F(moved), Fz)
-        dz, dF = _tree.norm(_tree.sub(moved, z)), _tree.safe_norm(change)
-        rows = _tree.maximum(seen.rows, _tree.magnitudes(change))
-        return _tree.where(jnp.isfinite(dF), _Sensitivity(seen.dz + dz, seen.dF + dF, rows), seen)
+        dz, dF = _tree.norm(_tree.sub(moved, z)), _tree.safe_norm(_tree.sub(vi.F(moved), Fz))
+        return _tree.where(jnp.isfinite(dF), _Sensitivity(seen.dz + dz, seen.dF + dF), seen)
 
     zero = _tree.scalar(0, z)
-    return probes(count, probe, _Sensitivity(zero, zero, _tree.zeros_like(_tree.magnitudes(z))))
+    return probes(count, probe, _Sensitivity(zero, zero))
