@@ -62,7 +62,8 @@ def saddle(
 
     K is convex in x and concave in y. If not, `InteriorPoint` seeks a point where neither gains by
     a small move. `sol.value` is `(x, y)`, and that pair is the z which `history` and constraint
-    functions receive. It takes all the options of `solve`.
+    functions receive. It takes all the options of `solve`. Give each player's set as `prox_x` and
+    `prox_y`: a `prox` acts on the pair, so `prox=simplex()` would make x and y share one sum.
 
     >>> x, y = gj.saddle(lambda x, y: (x - 1) * (y - 2), 0.0, 0.0).value
     >>> round(float(x), 3), round(float(y), 3)

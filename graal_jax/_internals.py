@@ -6,11 +6,11 @@
 | the context of a lowering | `lowering` | `jax.pure_callback` and plain `vmap` are used |
 | tracing with no cache | `tracer` | `jax.make_jaxpr` is used |
 | stored executables | `serialized`, `loaded` | each run of a `.nl` model compiles |
-| the `NAMES` below | staging, patterns, derivative rules | importing the package raises |
+| the `JAX_NAMES` | staging, patterns, derivative rules | importing the package raises |
 | the fields of a jaxpr | the same | the first solve raises |
 | the effects of a `Ref` | `_tracing/_refs.py` | a solve whose functions read one raises |
 
-`tests/test_internals.py` makes each of those changes, and checks that `NAMES` is complete.
+`tests/test_internals.py` makes each of those changes, and checks that `JAX_NAMES` is complete.
 """
 
 import functools
@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import jax
 
 _LATEST_TESTED = "0.12"
-NAMES = {
+JAX_NAMES = {
     "jax.core": "ShapedArray Tracer eval_context eval_jaxpr",
     "jax.extend.core": "ClosedJaxpr Jaxpr Literal Primitive Var concrete_or_error "
     "get_opaque_trace_state jaxprs_in_params primitives subjaxprs",
@@ -45,7 +45,7 @@ def changed(what: str, remedy: str = "", kind: type[Exception] = RuntimeError) -
 
 
 def require_names() -> None:
-    for module, names in NAMES.items():
+    for module, names in JAX_NAMES.items():
         for name in names.split():
             try:
                 getattr(importlib.import_module(module), name)

@@ -22,7 +22,7 @@ import graal_jax as gj
 ROOT = Path(__file__).parent.parent
 PAGES = {
     page.name: blocks
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for page in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
     if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 }
 MODULES = [
@@ -50,7 +50,9 @@ def test_the_citation_has_this_version():
 def test_page(page, relaxed, monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.chdir(tmp_path)
-    names = {} if page in ("README.md", "index.md") else {"jax": jax, "jnp": jnp, "gj": gj}
+    names = {"__name__": __name__}
+    if page not in ("README.md", "CONTRIBUTING.md", "index.md"):
+        names |= {"jax": jax, "jnp": jnp, "gj": gj}
     for block in PAGES[page]:
         exec(block, names)
 
@@ -91,3 +93,9 @@ def test_notebook(path, monkeypatch, kernel):
     client.execute()
     client.kc.stop_channels()
     assert pictures() == stored > 0
+
+
+def test_the_prox_in_the_guide_for_contributors():
+    names = {"__name__": __name__}
+    exec(PAGES["CONTRIBUTING.md"][0], names)
+    assert names["hinge"](2.0)([3.0, 0.5, -1.0], 0.5).tolist() == [2, 0, -1]

@@ -136,6 +136,14 @@ def test_a_far_start_does_not_excuse_rows_that_conflict_by_half_a_per_cent():
     assert not jax.vmap(solve)(starts).any()
 
 
+def test_a_constant_on_a_simplex_costs_only_the_digits_that_it_takes():
+    c, constants = np.array([0.1, 0.3, 0.6]), np.array([1, 1e6, 1e9, 1e11, 1e12, 3e12])
+    options = {"prox": gj.prox.simplex(), "solver": gj.Accelerated(), "max_steps": 2000}
+    sol = jax.vmap(lambda k: gj.solve(lambda z: z - c + k, np.ones(3) / 3, **options))(constants)
+    is_right = abs(sol.value - c[None]).max(1) <= 1e-8 + 2e-14 * constants
+    assert sol.converged.sum() >= 2 and is_right[sol.converged].all()
+
+
 def test_an_economy_without_a_numeraire_has_no_constants_to_miss():
     shares = np.array([0.2, 0.3, 0.5])
     sol = gj.solve(lambda p: 1 - shares * p.sum() / p, np.array([3e4, 2e4, 1e4]))

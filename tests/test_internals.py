@@ -41,12 +41,12 @@ def test_the_list_has_every_name_in_use_and_no_other():
         used |= set(re.findall(r"(jax(?:\.extend)?\.core)\.(\w+)", text))
         for module, names in re.findall(r"from (jax\.(?:ext|interp)\S*) import (.*)", text):
             for name in names.split(", "):
-                if f"{module}.{name}" in _internals.NAMES:
+                if f"{module}.{name}" in _internals.JAX_NAMES:
                     members = re.findall(rf"(?<![.\w]){name}\.(\w+)", text)
                     used |= {(f"{module}.{name}", x) for x in members}
                 used.add((module, name))
-    used -= {("jax.interpreters", x.rpartition(".")[2]) for x in _internals.NAMES}
-    assert used == {(m, x) for m, names in _internals.NAMES.items() for x in names.split()}
+    used -= {("jax.interpreters", x.rpartition(".")[2]) for x in _internals.JAX_NAMES}
+    assert used == {(m, x) for m, names in _internals.JAX_NAMES.items() for x in names.split()}
 
 
 def test_this_jax_needs_no_fallback(on_a_cpu):

@@ -43,6 +43,16 @@ def test_a_coupled_prox_does_not_lend_a_large_tolerance(solver, own):
             assert np.allclose(sol.value, target, rtol=1e-2) if sol.converged else weights[1] < 1
 
 
+@pytest.mark.parametrize("solver", [gj.AGRAAL(), FAST], ids=type)
+def test_a_block_that_is_tiny_beside_another_is_solved_or_not_claimed(solver):
+    """Setting all of it to zero and projecting is a long move, which must lend it no tolerance."""
+    c, prox = f32(0.1, 0.3, 0.6), gj.prox.blocks((None, gj.prox.simplex()))
+    F = lambda z, size: (z[0] - size, (z[1] - c) / size)
+    solve = lambda size: gj.solve(F, (0 * size, 0 * c + 1 / 3), (size,), prox=prox, solver=solver)
+    sol = jax.device_get(jax.vmap(solve)(f32(1, 10, 1e3, 1e5, 1e7, 1e8, 1e10)))
+    assert sol.converged.sum() >= 2 and abs(sol.value[1][sol.converged] - c).max() < 1e-2
+
+
 def test_a_large_entry_does_not_excuse_a_constraint():
     F, h = (lambda z, a, b: z - a), (lambda z, a, b: b * z[1])
     solve = lambda *args: gj.solve(F, f32(0, 0), args, inequalities=h, tol=1e-2, max_steps=2000)

@@ -28,6 +28,7 @@ class Prox(Node):
             return self._apply(v, _tree.scalar(step, v))
 
     def _apply(self, v: PyTree, step: Array) -> PyTree:
+        """The prox of `step * g`."""
         raise NotImplementedError
 
     def _staged(self, z: PyTree) -> ProxFn:
@@ -35,6 +36,7 @@ class Prox(Node):
         return self
 
     def _is_separable(self) -> bool:
+        """Whether it acts on each entry alone, which allows sharper tests and derivatives."""
         return False
 
     def _keeps_apart(self) -> bool:
@@ -50,6 +52,7 @@ class Prox(Node):
         return None
 
     def _has_cones(self) -> bool:
+        """Whether g has second-order cones, which `_cones` then gives."""
         return False
 
     def _cones(self, z: PyTree) -> Cones:
@@ -85,6 +88,7 @@ class Prox(Node):
         return _uniform(log_scale)
 
     def _scaled(self, v: PyTree, step: Array, scale: PyTree) -> PyTree:
+        """The prox with the steps `step * scale`, for a scale that has been through `_pool`."""
         return self._apply(v, step * _tree.scalar(_tree.largest(scale), v))
 
 

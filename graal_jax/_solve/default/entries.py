@@ -29,7 +29,7 @@ _ABOVE_NOISE = 4  # times its rounding error, above which a change is real
 _PROJECTION_SLACK = 4  # by this factor a projection may lengthen an entry's move
 # What a row is allowed of its own magnitude, which a prox may have to balance. In float32 that is
 # four units in the last place.
-_OF_ITSELF_SINGLE, _OF_ITSELF_DOUBLE = 5e-7, 1e-12
+_OF_ITSELF_SINGLE, _OF_ITSELF_DOUBLE = 5e-7, 1e-14
 
 
 class Entries(NamedTuple):
@@ -172,7 +172,7 @@ def _respond(
 
         changes = jax.tree.map(larger, seen.changes, change)
         radial = _tree.where(seen.turn == RADIAL, change, seen.radial)
-        moves = _tree.where(origin, seen.moves, _tree.maximum(seen.moves, moved))
+        moves = _tree.where(centre | origin, seen.moves, _tree.maximum(seen.moves, moved))
         z, Fz = _tree.where(centre, (z, Fz), (seen.z, seen.Fz))
         return _Response(z, Fz, now.sizes, changes, radial, moves, constant, seen.turn + 1)
 
