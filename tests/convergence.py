@@ -166,7 +166,7 @@ def main():
         first, *others = outcomes(number, given.draws, [{}, *map(joined, given.without)])
         names, claimed, solved, spent = first
         counts["all"].update(drawn=len(names), solved=solved.sum(), false=(claimed & ~solved).sum())
-                for name, count in collections.Counter(names[claimed & ~solved]).items():
+        for name, count in collections.Counter(names[claimed & ~solved]).items():
             print(f"case {number} ({label}) has {count} false claims in {name}", flush=True)
         for name, (_, claims, right, evaluations) in zip(given.without, others, strict=True):
             both, is_worse = solved & right, ~right & (solved | (claims & ~claimed))

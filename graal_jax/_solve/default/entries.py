@@ -174,7 +174,8 @@ def _respond(
         radial = _tree.where(seen.turn == RADIAL, change, seen.radial)
         moves = _tree.where(centre | origin, seen.moves, _tree.maximum(seen.moves, moved))
         z, Fz = _tree.where(centre, (z, Fz), (seen.z, seen.Fz))
-        return _Response(z, Fz, now.sizes, changes, radial, moves, constant, seen.turn + 1)
+        sizes = _tree.maximum(now.sizes, _tree.magnitudes(z))  # the projection may undo a zero
+        return _Response(z, Fz, sizes, changes, radial, moves, constant, seen.turn + 1)
 
     none, unread = _tree.zeros_like(scales.sizes), _tree.scalar(-1, point.z)
     first = _Response(point.z, point.Fz, scales.sizes, none, none, none, unread, turn)
