@@ -20,13 +20,13 @@ ENDLESS = """
 import threading, jax, jax.numpy as jnp
 from graal_jax._host import calls
 
-class Halving(calls.Servant):
+class Halving(calls.HostCallback):
     def halve(self, x):
         begun.set()
         return x / 2
 
-begun, servant = threading.Event(), Halving(b"halving")
-step = lambda _, x: calls.ask(servant, "halve", len(x), x)
+begun, callback = threading.Event(), Halving(b"halving")
+step = lambda _, x: calls.ask(callback, "halve", len(x), x)
 loop = jax.jit(lambda x: jax.lax.fori_loop(0, 2**30, step, x * x + x))
 x = loop(jnp.ones(50_000))
 begun.wait()
