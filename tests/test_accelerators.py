@@ -76,6 +76,7 @@ def check(fn, *args, uses_svd=False):
         assert [x for x in re.findall(".*dot_general.*", text) if "HIGHEST" not in x] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_programs(name):
     check(PROGRAMS[name], A, uses_svd="gradient" in name)
@@ -97,6 +98,7 @@ def test_a_chosen_precision_is_kept():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["interior, curved", "interior, with a cost"])
 def test_a_gpu_gets_square_factorisations(name):
     text = next(lowered(jax.vmap(PROGRAMS[name]), np.stack([A] * 3)))[1]

@@ -35,6 +35,7 @@ def test_one_evaluation_for_each_step():
     assert len(counted.points()) == sol.num_evals == sol.num_steps + 1
 
 
+@pytest.mark.slow
 def test_loop_of_ones_own():
     solver, prox = gj.AGRAAL(), gj.prox.nonnegative()
     step = lambda state, _: (solver.step(affine, state, (A, b), prox=prox), None)
@@ -67,6 +68,7 @@ METRICS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", METRICS)
 def test_algorithm_2_on_a_hyperplane(form):
     metric, inner, M, P = METRICS[form]
@@ -104,6 +106,7 @@ def test_primal_and_dual_weights_suit_any_prox():
     np.testing.assert_allclose(sol.value, (1, 2), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_pdhg_map_is_monotone_only_in_its_own_inner_product():
     rng = np.random.default_rng(0)
     K, c = rng.normal(size=(3, 3)) + 2 * np.eye(3), rng.normal(size=6)

@@ -41,6 +41,7 @@ def textbook(name):
         yield z
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", gj.baselines.__all__)
 def test_iterates_and_counts(name):
     counted, solver = Counted(affine), getattr(gj.baselines, name)(t)

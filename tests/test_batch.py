@@ -56,6 +56,7 @@ def test_chunks_on_an_accelerator_fit_its_memory(small_gpu):
     assert len(chunks) == 1 and 1 < chunks[0] < 2**32 / 8e6
 
 
+@pytest.mark.slow
 def test_a_gradient_on_an_accelerator_gets_smaller_chunks_than_the_solve(small_gpu):
     """Each instance's derivative forms a matrix, and all of them would take 10 GB."""
     one = lambda c: gj.solve(lambda z: z**3 + z - jnp.flip(z) / 3 - c, 0 * c, tol=1e-6).value
@@ -65,6 +66,7 @@ def test_a_gradient_on_an_accelerator_gets_smaller_chunks_than_the_solve(small_g
     assert "f64[16000,200]" in str(jax.make_jaxpr(total)(data))
 
 
+@pytest.mark.slow
 def test_derivatives_through_chunks_on_an_accelerator(small_gpu, monkeypatch):
     monkeypatch.setattr(_batch, "_MEMORY_SHARE", 1e-6)
 
@@ -130,6 +132,7 @@ def side_by_side(program):
                 callers.append(own)
 
 
+@pytest.mark.slow
 def test_no_two_batches_of_factorisations_run_side_by_side(on_a_cpu):
     """With jaxlib 0.10 they can take both cores, and wait for each other for ever."""
 

@@ -162,6 +162,7 @@ def test_real_data(name, optimum, solver, capsys):
     assert float(words[words.index("objective") + 1]) == pytest.approx(optimum, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_the_cache_under_a_umask_of_002_and_a_relative_xdg_cache_home(tmp_path):
     script = (
         f"import os, jax; os.umask(0o002); os.chdir({str(tmp_path)!r}); "

@@ -36,6 +36,7 @@ def nearest(points, solver, **options):
     return gj.minimize(cost, 0 * points, inequalities=within, solver=solver, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [gj.AGRAAL(), gj.Accelerated(), gj.PrimalDual(), IP], ids=type)
 def test_the_nearest_point_of_a_cone_and_its_multiplier(solver):
     sol, error = nearest(POINTS, solver), 1e-14 if solver is IP else 1e-6
@@ -71,6 +72,7 @@ def test_a_plain_norm_that_fails_points_to_the_cone():
         gj.solve(lambda z: z, np.zeros(3), inequalities=lambda z: jnp.linalg.norm(z[1:]) - z[0])
 
 
+@pytest.mark.slow
 def test_blocks_of_cones_balls_norms_and_polyhedra():
     """Slopes, radii and weights of zero and inf are among them."""
     rng, slopes = np.random.default_rng(0), np.array([0.4, 0, 3])
@@ -93,6 +95,7 @@ def test_blocks_of_cones_balls_norms_and_polyhedra():
     assert not sol.value[2][2::3].any() and not sol.value[0][1, 1:].any()
 
 
+@pytest.mark.slow
 def test_a_cost_that_is_not_convex_ends_on_no_maximum():
     """Newton's step from here leads straight to the hilltop at zero."""
     cost = lambda z: -z @ (np.array([1.0, 2, 3]) * z)
@@ -101,6 +104,7 @@ def test_a_cost_that_is_not_convex_ends_on_no_maximum():
     assert not sol.is_minimum and "not found convex" in sol.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("F", [jnp.positive, jnp.sinh])
 def test_conflicting_cones_are_named(F):
     centres = np.array([[0.0, 0], [3, 0], [0, 0]])
@@ -110,6 +114,7 @@ def test_conflicting_cones_are_named(F):
     assert sol.status == gj.Status.NO_SOLUTION
 
 
+@pytest.mark.slow
 def test_a_players_own_cone():
     """The first stays within 1 of the second, who does as it likes."""
     costs = [
@@ -140,6 +145,7 @@ def pushed_box(mu, free, is_exact, compliance=0.0, **options):
     return after(sol.value), sol
 
 
+@pytest.mark.slow
 def test_coulombs_law_where_a_box_slides_and_where_it_sticks():
     """It loses `mu` times its weight's impulse, or all its speed. A norm's slope is NaN at 0."""
     for speed in (1.0, 0.02, 0.0):
@@ -154,6 +160,7 @@ def nearest_in_a_cone(target, **options):
     return gj.solve(F, jnp.zeros(3), **options)
 
 
+@pytest.mark.slow
 def test_newtons_opening_ends_a_batch_on_the_edge_at_the_apex_and_inside():
     targets = np.random.default_rng(0).normal(size=(200, 3)) * 2
     sol = jax.vmap(nearest_in_a_cone)(targets)
@@ -175,6 +182,7 @@ def test_in_float32_neither_a_weak_curvature_nor_the_unit_of_a_cone_matters():
         assert (status == gj.Status.CONVERGED).all() and np.abs(np.array(value) - x).max() < 1e-2
 
 
+@pytest.mark.slow
 def test_the_opening_can_be_split_at_any_step_and_fills_a_history():
     run = jax.jit(lambda steps, state: nearest_in_a_cone(target, max_steps=steps, state=state))
     target = np.array([0.5, 3, -4])
@@ -275,6 +283,7 @@ def test_no_gradient_is_wrong():
     assert not counts["wrong"] and counts["right"] > 100 and counts["missing"] <= 2, counts
 
 
+@pytest.mark.slow
 def test_far_out_on_a_parabola_no_claim_is_false():
     """The least `k x - y` with `y^2 <= x` is at `y = 1 / 2k`, and with k = 0 there is none.
 
@@ -294,6 +303,7 @@ def test_far_out_on_a_parabola_no_claim_is_false():
     assert sol.converged[:3].all() and not (sol.status == gj.Status.NO_SOLUTION)[k > 0].any()
 
 
+@pytest.mark.slow
 def test_neither_a_far_limit_nor_the_unit_of_a_linear_cost_matters():
     def solve(limit, unit):
         within = lambda z: (gj.cone(1.0, z), z[0] - limit, gj.cone(limit, z + 1))

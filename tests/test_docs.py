@@ -57,6 +57,7 @@ def test_page(page, relaxed, monkeypatch, tmp_path):
         exec(block, names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_docstring(name, relaxed):
     EXAMPLES[name].globs = {"jax": jax, "jnp": jnp, "gj": gj}

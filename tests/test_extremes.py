@@ -128,6 +128,7 @@ def test_a_far_start_does_not_make_an_unbounded_program_converge(solver, dtype):
     ).converged.any()
 
 
+@pytest.mark.slow
 def test_a_far_start_does_not_excuse_rows_that_conflict_by_half_a_per_cent():
     """The rows add up to -1 wherever z is."""
     F = lambda z: jnp.stack([z[0] - z[1] - 100, z[1] - z[0] + 99])

@@ -108,6 +108,7 @@ def test_quadratic_constraint():
     np.testing.assert_allclose(sol.multipliers.inequality, limit.dual_value, atol=1e-4)
 
 
+@pytest.mark.slow
 @SOLVERS
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_infeasible_constraints_never_converge(solver, dtype):

@@ -76,6 +76,7 @@ def test_a_host_solve_does_not_depend_on_the_one_before():
     np.testing.assert_array_equal(plan.solution(matrix.data, b), first)
 
 
+@pytest.mark.slow
 def test_a_model_keeps_float64_through_the_public_callback(monkeypatch, tmp_path):
     monkeypatch.setattr(calls, "is_direct", lambda: False)
     (tmp_path / "model.nl").write_bytes(nl([((EXP, "v0"), 3)], [FREE]))

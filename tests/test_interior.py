@@ -16,6 +16,7 @@ IP = gj.InteriorPoint()
 P = gj.prox
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", classics.MODELS)
 def test_classic_models(name):
     F, starts, bounds, solutions = classics.MODELS[name]
@@ -80,6 +81,7 @@ def test_curved_problems_without_a_solution():
     assert sol.status == gj.Status.NO_SOLUTION
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "F, solution",
     [
@@ -253,6 +255,7 @@ UNSUITED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cause", UNSUITED)
 def test_what_it_refuses_auto_solves(cause):
     F, z0, prox = UNSUITED[cause]

@@ -47,6 +47,7 @@ def by_active_sets(load):
             return u, -scipy.sparse.linalg.spsolve(B, 1.0 * ~on).sum()
 
 
+@pytest.mark.slow
 def test_an_obstacle_problem():
     sol = string(3.0)
     assert sol.solver == "InteriorPoint" and sol.num_steps < 30 and sol.num_evals < 300

@@ -73,6 +73,7 @@ def test_each_operation_and_its_derivative(read, order):
         np.testing.assert_allclose(ours, true, rtol=1e-12, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_an_objective(read):
     weights = np.random.default_rng(0).uniform(1, 2, len(FORMULAS)) / 100
     total = (SUM, *((TIMES, w, x) for w, (x, _) in zip(weights, FORMULAS, strict=True)))

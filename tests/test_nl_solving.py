@@ -305,6 +305,7 @@ def test_an_output_keeps_its_permissions_and_a_bad_path_gets_one_line(saved, tmp
         assert "cannot write" in line
 
 
+@pytest.mark.slow
 def test_further_rows_must_hold_in_every_way_to_solve(saved):
     rows = [((EXP, "v0"), 2), ((TIMES, 2, (EXP, "v0")), 4)]
     for most, solves in ((1, True), (0.5, False)):

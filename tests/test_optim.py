@@ -189,6 +189,7 @@ def test_a_donated_update_works_in_place(make, prox, most):
     assert step.memory_analysis().temp_size_in_bytes <= most * sum(x.nbytes for x in params)
 
 
+@pytest.mark.slow
 def test_a_derivative_through_updates():
     def last(scale):
         return train(gj.optim.agraal(), z0, lambda z, _: A @ z - scale * b, 6)[0][-1].sum()

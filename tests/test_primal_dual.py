@@ -65,6 +65,7 @@ def outcomes(dtype="float64", **options):
     return status, counts, abs(costs / np.array(least) - 1)
 
 
+@pytest.mark.slow
 def test_counts_do_not_depend_on_units():
     plain = np.median(outcomes()[1])
     for options, most in [({"unit": 1e6}, 1.2), ({"currency": 1e-6}, 1.2), ({"span": 3}, 3)]:
@@ -82,6 +83,7 @@ def test_programs_without_a_solution(dtype):
     assert (status == gj.Status.CONVERGED).all() and errors.max() < 1e-3
 
 
+@pytest.mark.slow
 def test_a_far_bound_or_a_slight_curve_is_not_unbounded():
     def solve(upper, curve):
         options = {"prox": gj.prox.box(0, upper), "inequalities": lambda x: x[1] - x[0]}

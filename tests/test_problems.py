@@ -26,6 +26,7 @@ def test_ball_operator_is_the_mean_of_projections(shift):
     assert max(v.aval.size for equation in jaxpr.eqns for v in equation.outvars) == 30
 
 
+@pytest.mark.slow
 def test_random_balls_from_keys():
     keys = jax.random.split(jax.random.key(0), 5)
     solve = lambda key: problems.random_balls(key, 50, 100).solve(tol=1e-6)
@@ -36,6 +37,7 @@ def test_random_balls_from_keys():
         assert problems.random_balls(0, 50, 100).solve(tol=1e-3).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_logistic_regression(form):
     A, b = rng.normal(size=(80, 12)) * (rng.random((80, 12)) < 0.2), rng.choice([-1, 1], 80)
@@ -50,6 +52,7 @@ def test_logistic_regression(form):
         problems.logistic_regression(form(A), b > 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [gj.AGRAAL(), gj.Accelerated(), gj.baselines.FBF()], ids=type)
 def test_cournot_is_only_evaluated_in_the_orthant(solver):
     problem = problems.random_cournot(1, 20, "a")
@@ -58,6 +61,7 @@ def test_cournot_is_only_evaluated_in_the_orthant(solver):
     assert sol.converged and np.min(counted.points()) == 0
 
 
+@pytest.mark.slow
 def test_matrix_game_value():
     A = rng.normal(size=(5, 7))
     bounds = [(0, None)] * 5 + [(None, None)]
@@ -76,6 +80,7 @@ def test_linear_complementarity():
     np.testing.assert_allclose(sol.value, scipy.optimize.nnls(A, b)[0], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_tomography():
     problem = problems.tomography(0, 16, 48, noise=0.0)
     image, sinogram = np.asarray(problem.image), np.asarray(problem.args[1]).reshape(48, 16)

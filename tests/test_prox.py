@@ -113,6 +113,7 @@ def test_derivative(name):
     assert np.isfinite(jvp(0 * v)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_cones_with_extreme_slopes(dtype):
     v = np.array([[2, 0, 0], [-2, 0, 0], [2, 3, 4], [-2, 3, 4]], dtype)
@@ -149,6 +150,7 @@ def test_the_speed_of_a_sliding_mass_and_its_derivative_in_the_friction():
     np.testing.assert_allclose(slope, [-1, -1, -1, -1, 0], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["box", "l1", "l1_nonnegative", "squared_l2", "elastic_net"])
 def test_closed_form_of_the_residual(name):
     ours, (z, Fz) = CASES[name][0], np.random.default_rng(0).normal(size=(2, 20))
@@ -164,6 +166,7 @@ def test_simplex_with_ties_and_huge_entries(n):
     assert np.isnan(project(np.full(n, np.nan))).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [100, 300, 1000])
 @pytest.mark.parametrize("sorts", [False, True])
 def test_many_small_entries_beside_a_large_one(n, sorts, request):

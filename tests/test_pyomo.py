@@ -51,6 +51,7 @@ def printed(m):
     return text.getvalue()
 
 
+@pytest.mark.slow
 def test_a_loop_of_scenarios_keeps_nothing_and_changes_only_values(caplog):
     m, counts, settings = economy(), [], dict(jax.config.values)
     m.wage.fix(1)
@@ -190,6 +191,7 @@ def program(sign=1):
     return m
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_duals_and_reduced_costs_now_or_later(sign):
     result = solver.solve(m := program(sign), load_solutions=False)
@@ -214,6 +216,7 @@ def test_options_limits_and_output(capsys, caplog, tmp_path):
     assert own.options.max_iter == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "cause"),
     [

@@ -18,6 +18,7 @@ RESTING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RESTING)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_training_goes_on_after_a_long_rest(name, dtype):
@@ -35,6 +36,7 @@ def test_training_goes_on_after_a_long_rest(name, dtype):
     np.testing.assert_allclose(path[-1], later if prox is None else prox(later), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [gj.AGRAAL(), gj.Accelerated(), gj.baselines.FBF()], ids=type)
 def test_the_step_is_bounded_at_a_bound(solver):
     F, prox = (lambda z: z + 1), gj.prox.nonnegative()
@@ -76,6 +78,7 @@ def test_best_is_the_least_residual_reviewed():
     np.testing.assert_array_equal(done.best, done.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [gj.AGRAAL(), gj.Accelerated()], ids=type)
 def test_a_resumed_solve_reports_on_the_present_args(solver):
     A, b = monotone(0)
@@ -91,6 +94,7 @@ def test_a_resumed_solve_reports_on_the_present_args(solver):
             np.testing.assert_allclose(solve(-b, state=state).value, np.linalg.solve(A, -b))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver", [gj.AGRAAL(), gj.Accelerated(), gj.InteriorPoint(), gj.GRAAL(0.5)], ids=type
 )

@@ -56,6 +56,7 @@ def test_a_heavy_entry_does_not_pin_the_level(segments, either_way):
     np.testing.assert_allclose(found, expected, atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [gj.AGRAAL(), gj.InteriorPoint()], ids=type)
 def test_new_labels_share_the_program(solver, caplog):
     c, totals = rng.normal(size=40), TOTALS + 1

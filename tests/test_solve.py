@@ -47,6 +47,7 @@ def test_running_out_warns_the_caller():
     assert sol.status == gj.Status.MAX_STEPS and "MAX_STEPS" in repr(sol)
 
 
+@pytest.mark.slow
 @SOLVERS
 def test_every_evaluation_is_counted(solver):
     counted = Counted(affine)

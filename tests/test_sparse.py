@@ -66,6 +66,7 @@ def test_one_long_row_does_not_blow_up():
     assert sum(x.size for x in jax.tree.leaves(gj.sparse_matrix(M))) < 12 * M.nnz
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PATTERNS)
 def test_padding_reads_nothing(name):
     M = scipy.sparse.csr_array(PATTERNS[name] * (np.arange(PATTERNS[name].shape[1]) > 0))

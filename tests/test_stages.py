@@ -26,6 +26,7 @@ LINEAR = np.zeros((2, 2)), *CURVED[1:]
 INFEASIBLE = *CURVED[:3], np.array([1.0, 1, -2, 1])
 
 
+@pytest.mark.slow
 def test_a_stage_is_compiled_when_a_solve_first_reaches_it(monkeypatch):
     traced, advanced = [], stages.Driver.advanced
     noting = lambda self, progress, number: (
@@ -42,6 +43,7 @@ def test_a_stage_is_compiled_when_a_solve_first_reaches_it(monkeypatch):
     assert traced == [0, 1, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [IP, gj.AGRAAL()], ids=["InteriorPoint", "AGRAAL"])
 def test_a_gradient_outside_jit_shares_the_programs_of_the_solve(solver, monkeypatch):
     root = lambda c: gj.solve(lambda z, c: z**3 + z - c, np.zeros(1), (c,), solver=solver).value[0]
@@ -50,6 +52,7 @@ def test_a_gradient_outside_jit_shares_the_programs_of_the_solve(solver, monkeyp
     assert jax.grad(root)(jnp.float64(2)) == pytest.approx(1 / 4)
 
 
+@pytest.mark.slow
 def test_an_instance_may_differ_by_its_index_alone():
     F = lambda z: z - jax.lax.axis_index("i").astype(float)
     solve = lambda: gj.solve(F, np.zeros(1), solver=PLAIN).value[0]
@@ -142,6 +145,7 @@ def test_a_limit_far_from_the_start_is_still_a_limit(solver):
     assert np.flatnonzero(is_denied).tolist() == [119]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [1e-14, 1e-12, 1e-9])
 def test_a_steep_slope_next_to_a_pole_excuses_no_residual(gap):
     sol = gj.complementarity(lambda z: jnp.log(z - 1), 1 + gap, lower=1, solver=IP)

@@ -24,9 +24,10 @@ world = types.SimpleNamespace(c=1.0)
 
 
 @pytest.fixture(autouse=True)
-def _no_leaks():
+def _no_leaks(request):
+    """It bypasses JAX's caches, so of the slow tests only one that compiles nothing has it."""
     gc.freeze()  # the check collects garbage again and again
-    with jax.check_tracer_leaks():
+    with jax.check_tracer_leaks(request.node.get_closest_marker("slow") is None):
         yield
     gc.unfreeze()
 
@@ -410,4 +411,5 @@ USES = {
 @pytest.mark.parametrize("use", USES)
 def test_no_tracer_leaks_under_vmap_and_grad(use):
     slopes = jax.vmap(jax.grad(lambda c: USES[use](c).sum()))
-    assert jax.eval_shape(slopes, np.ones(2)).shape == (2,)
+    with jax.check_tracer_leaks():
+        assert jax.eval_shape(slopes, np.ones(2)).shape == (2,)

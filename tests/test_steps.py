@@ -53,6 +53,7 @@ def test_decisions_on_a_gpu(as_on_a_gpu):
         assert decisions_in_a_step(play, jnp.ones(300)) == 1
 
 
+@pytest.mark.slow
 @MAIN
 @pytest.mark.parametrize("tolerance", [{}, {"tol": 1e-9}, {"tol": 0, "max_steps": 600}], ids=str)
 def test_one_prox_in_a_step(solver, tolerance):

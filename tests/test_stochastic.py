@@ -71,6 +71,7 @@ def test_a_power_of_two_on_the_loss_changes_no_iterate():
     np.testing.assert_array_equal(found, np.tile(found[0], (3, 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_exact_gradients_of_many_games_converge_and_stay_converged(dtype):
     """Pure rotations, pure minimisations and mixtures, with solutions from 1e-4 to 1e4 away."""

@@ -48,6 +48,7 @@ def test_a_new_pickle_names_the_same_classes(version):
     assert classes_named(pickle.dumps(stored(version))) == classes_named(old) != set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", stored_states.solvers(3) | stored_states.solvers(4))
 def test_a_solve_goes_on(name):
     for version in (v for v in FORMATS if name in stored_states.solvers(v)):

@@ -23,6 +23,7 @@ def root(c, shift=0.0):
     return gj.solve(lambda z: z**3 + z - c - shift, jnp.zeros_like(c)).value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [1, 500], ids=["in chunks", "alone"])
 def test_nested_batches_with_shared_arguments_and_their_gradient(either_way, rows):
     z = np.linspace(1, 2, 7)[:, None] + np.zeros(rows)

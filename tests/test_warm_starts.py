@@ -104,6 +104,7 @@ def test_cars_whose_states_are_unknowns():
     assert right >= 30
 
 
+@pytest.mark.slow
 def test_a_tolerance_ends_a_plan_whose_goal_is_all_but_reached_in_float32():
     def plan(place):
         cost = lambda u: jnp.sum((place + 0.2 * jnp.cumsum(u) - 4) ** 2) + 0.1 * u @ u
