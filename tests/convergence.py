@@ -23,7 +23,7 @@ import test_tolerances
 
 import graal_jax as gj
 from graal_jax._solve import explicit, runaway, stalls, tolerance
-from graal_jax._solve.default import entries, scales, under_prox, whole
+from graal_jax._solve.default import entries, rule, scales, under_prox, whole
 from graal_jax._tracing import _compile
 
 INF, NEVER = np.inf, 10**9
@@ -56,6 +56,9 @@ WITHOUT = {
     "discount": {(entries, "_PROJECTION_SLACK"): 10**18},
     "slack in discount": {(entries, "_PROJECTION_SLACK"): 1},
     "a row's own size": {(entries, "_OF_ITSELF_SINGLE"): 0.0, (entries, "_OF_ITSELF_DOUBLE"): 0.0},
+    "zeroing": {(rule, "_ZEROINGS"): 0},
+    "further zeroings": {(rule, "_STAGNANT_ZEROINGS"): 1},
+    "gap between zeroings": {(rule, "_NEXT_ZEROING"): 2},
     "ladder": {(under_prox, "_MOST_RUNGS"): 0},
     "rungs between": {(under_prox, "_MOST_RUNGS"): 1},
     "probes of the prox": {(under_prox, "_PROX_PROBES"): 0},
@@ -76,7 +79,7 @@ WITHOUT = {
 CONSTANTS = list(dict.fromkeys(itertools.chain(*WITHOUT.values())))
 ALIKE = "nonnegative", "box", "linf_ball", "elastic_net"  # to l1, as far as this test goes
 STATEMENTS = [("solve", x) for x in planted.PROXES if x not in ALIKE]
-STATEMENTS += [("constrained", "nonnegative")]
+STATEMENTS += [("constrained", "nonnegative"), ("constrained", "none")]
 
 
 class Group(NamedTuple):

@@ -134,7 +134,7 @@ def test_error_grows_no_faster_than_the_condition_number(dtype):
 
 @pytest.mark.slow
 def test_awkward_problems_and_the_rules_that_guard_them():
-    case = [x[1:] for x in convergence.CASES].index(("box", "AGRAAL", "float64"))
+    case = [x[1:] for x in convergence.CASES].index(("none", "Accelerated", "float32"))
     switches = [{}, *(convergence.WITHOUT[x] for x in ("constants", "ordinary sizes", "fading"))]
     (_, claims, right, _), *others = convergence.outcomes(case, 20, switches)
     assert (claims == right).all() and right.mean() > 0.6

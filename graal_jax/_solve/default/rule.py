@@ -7,9 +7,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from graal_jax._pytrees import _tree
+from graal_jax._pytrees._node import PyTree
 from graal_jax._solve.default import entries, whole
 from graal_jax._solve.tolerance import Pace, Point, Start, Verdict, slope, unit_residual
 from graal_jax._solvers.base import VI
+
+# How often small entries are tried as zeros. A stagnant solve has no later chance, so tries more.
+_ZEROINGS, _STAGNANT_ZEROINGS = 1, 4
+_NEXT_ZEROING = 32  # each try keeps the entries within this factor of the last one's largest zero
+
+
+class _Zeroing(NamedTuple):
+    verdict: Verdict
+    tries: Array
+    level: Array  # entries up to this magnitude are zero in the next try
 
 
 class Default(NamedTuple):
@@ -38,17 +49,17 @@ class Default(NamedTuple):
         """
         overall = whole.check(self.vi, self.start, point, needed, pace)
         stagnates = pace.stagnates | pace.has_levelled
-        level = whole.negligible(overall, point.z)
-        zeroed = jax.tree.map(lambda x: jnp.where(_is_up_to(x, level), 0, x), point.z)
-        tries = 1 + _tree.some(jax.tree.map(jnp.not_equal, zeroed, point.z)).astype(jnp.int32)
+        most_tries = 1 + jnp.where(stagnates, jnp.int32(_STAGNANT_ZEROINGS), _ZEROINGS)
 
-        def going(last: tuple[Verdict, Array]) -> Array:
-            return overall.passed & ~last[0].passed & (last[1] < tries)
+        def going(search: _Zeroing) -> Array:
+            untried = (search.tries == 0) | (search.level > 0)
+            return overall.passed & ~search.verdict.passed & untried & (search.tries < most_tries)
 
-        def attempt(last: tuple[Verdict, Array]) -> tuple[Verdict, Array]:
-            so_far, first = last[0], last[1] == 0
-            tried = point._replace(z=_tree.where(first, point.z, zeroed))
-            each = entries.check(self.vi, tried, ~first, overall, stagnates)
+        def attempt(search: _Zeroing) -> _Zeroing:
+            first, so_far = search.tries == 0, search.verdict
+            level = search.level
+            zeroed = jax.tree.map(lambda x: jnp.where(_is_up_to(x, level), 0, x), point.z)
+            each = entries.check(self.vi, point._replace(z=zeroed), ~first, overall, stagnates)
             excess = _tree.largest(each.excess)
             verdict = Verdict(
                 passed=excess <= 1,
@@ -57,12 +68,18 @@ class Default(NamedTuple):
                 moving=jnp.where(first, entries.still_moving(each, pace.drift), so_far.moving),
                 num_evals=so_far.num_evals + each.num_evals,
             )
-            return verdict, last[1] + 1
+            limit = jnp.where(first, whole.negligible(overall, point.z), level / _NEXT_ZEROING)
+            return _Zeroing(verdict, search.tries + 1, _largest_up_to(point.z, limit))
 
         no = jnp.array(False)
         verdict = Verdict(no, point, overall.excess, no, overall.num_evals)
-        return lax.while_loop(going, attempt, (verdict, jnp.int32(0)))[0]
+        search = _Zeroing(verdict, jnp.int32(0), jnp.zeros_like(overall.size))
+        return lax.while_loop(going, attempt, search).verdict
 
 
 def _is_up_to(x: Array, level: Array) -> Array:
     return jnp.abs(x) <= _tree.scalar(level, x)
+
+
+def _largest_up_to(z: PyTree, level: Array) -> Array:
+    return _tree.largest(jax.tree.map(lambda x: jnp.where(_is_up_to(x, level), x, 0), z))
