@@ -10,7 +10,8 @@
 | the fields of a jaxpr | the same | the first solve raises |
 | the effects of a `Ref` | `_tracing/_refs.py` | a solve whose functions read one raises |
 
-`tests/test_internals.py` makes each of those changes, and checks that `JAX_NAMES` is complete.
+`tests/test_internals.py` makes those changes, but for stored executables, and checks that
+`JAX_NAMES` is complete.
 """
 
 import functools

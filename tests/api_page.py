@@ -37,8 +37,6 @@ TITLES = {"Args": "Arguments"}
 def _listed(title, body):
     """A section of a docstring, such as `Args:`, as a list."""
     entries = re.split(r"\n(?=\S)", textwrap.dedent(body))
-    if title == "Returns":
-        return f"**Returns:** {' '.join(body.split())}"
     lines = [re.sub(r"^([^:]+):", r"- `\1`:", " ".join(x.split())) for x in entries]
     return f"**{TITLES.get(title, title)}**\n\n" + "\n".join(lines)
 
@@ -46,14 +44,14 @@ def _listed(title, body):
 def markdown(docstring):
     blocks = []
     for block in docstring.split("\n\n"):
-        if section := re.fullmatch(r"(Args|Attributes|Returns|Raises|Warns):\n(.*)", block, re.S):
+        if section := re.fullmatch(r"(Args|Attributes|Raises|Warns):\n(.*)", block, re.S):
             block = _listed(*section.groups())
         blocks.append(f"```pycon\n{block}\n```" if block.startswith(">>>") else block)
     return "\n\n".join(blocks)
 
 
 def _call(name, value):
-    text = name + re.sub(r"^\(self,? ?", "(", signature(value))
+    text = name + signature(value)
     return "```text\n" + textwrap.fill(text, 96, subsequent_indent="    ") + "\n```"
 
 

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 import planted
 import test_tolerances
+from planted import WRONG
 
 import graal_jax as gj
 from graal_jax._solve import explicit, runaway, stalls, tolerance
@@ -27,7 +28,6 @@ from graal_jax._solve.default import entries, rule, scales, under_prox, whole
 from graal_jax._tracing import _compile
 
 INF, NEVER = np.inf, 10**9
-WRONG = {"float32": 1e-2, "float64": 1e-6}  # an error in an entry, in that entry's unit
 # Each rule, and values of its constants that switch it off.
 WITHOUT = {
     "wider whole": {(whole, "_STAGNANT_WIDENING"): 1},

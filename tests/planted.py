@@ -12,6 +12,7 @@ import optax
 import graal_jax as gj
 
 N = 9
+WRONG = {"float32": 1e-2, "float64": 1e-6}  # an error in an entry, in that entry's unit
 THIRDS = np.arange(N) // 3
 
 

@@ -274,7 +274,7 @@ def test_no_false_claim_in_float32_whatever_the_units(prox):
     rng = np.random.default_rng(0)
     draws = [planted.draw(rng, "solve", prox, span) for span in (0, 1, 3) for _ in range(20)]
     converged, error = test_trust.run("solve", prox, "InteriorPoint", "float32", draws, 300)
-    assert error[converged].max() <= test_trust.WRONG["float32"] and converged[:40].all()
+    assert error[converged].max() <= planted.WRONG["float32"] and converged[:40].all()
 
 
 @pytest.mark.slow

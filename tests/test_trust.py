@@ -12,12 +12,12 @@ import jax
 import numpy as np
 import planted
 import pytest
+from planted import WRONG
 
 import graal_jax as gj
 
 pytestmark = pytest.mark.status
 FULL = bool(os.environ.get("GRAAL_FULL"))
-WRONG = {"float32": 1e-2, "float64": 1e-6}  # an error in an entry, in that entry's unit
 SPANS = (0, 1, 3)
 EACH = 30
 LEAST_SOLVED = 95  # of 100, at each condition number

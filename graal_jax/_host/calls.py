@@ -99,17 +99,17 @@ def _lower_ask(context: Any, *operands: Any, **params: Any) -> Any:
     known, (out,) = _internals.lowering(context), context.avals_out
     result = jax.ShapeDtypeStruct(out.shape, out.dtype)
     method = np.frombuffer(params["method"].encode(), np.uint8)
-    is_on_cpu = known is not None and known.is_for_a_cpu and out.dtype in direct.DTYPES
+    is_allowed, has_known_dtype = _is_allowed(known), out.dtype in direct.DTYPES
 
     def by_jax(fn: Any, result: Any, *operands: Any) -> Array:
         # JAX keeps this function alive, and with it the callback.
         return jax.pure_callback(lambda *xs, _=params["kept"]: fn(*xs), result, *operands)
 
     def call(token: Array, *vectors: Array) -> Any:
-        if params["is_optional"] and not _is_allowed(known):
+        if params["is_optional"] and not is_allowed:
             return jnp.full(out.shape, jnp.nan, out.dtype)
-        if _is_allowed(known) and is_on_cpu and is_direct():
-            if known is not None and params["kept"] is not None:
+        if known and known.is_for_a_cpu and is_allowed and has_known_dtype and is_direct():
+            if params["kept"] is not None:
                 known.keep_alive(params["kept"])
             return jax.ffi.ffi_call(direct.TARGET, result)(token, method, *vectors)
         if out.dtype != np.float64:

@@ -36,8 +36,8 @@ class EntryScales(NamedTuple):
     @classmethod
     def at(cls, z: PyTree, Fz: PyTree, overall: Overall, stagnates: Array) -> "EntryScales":
         def choose(single: tuple[float, float], double: tuple[float, float]) -> Array:
-            ordinary, is_stagnant = single if _tree.is_single(z) else double
-            return jnp.where(stagnates, _tree.scalar(is_stagnant, z), _tree.scalar(ordinary, z))
+            ordinary, wider = single if _tree.is_single(z) else double
+            return jnp.where(stagnates, _tree.scalar(wider, z), _tree.scalar(ordinary, z))
 
         floors = by_array(lambda x: _floor(x, stagnates), z)
         return cls(
